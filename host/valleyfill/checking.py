@@ -10,9 +10,9 @@ from valleyfill.arrays import Floats
 from valleyfill.grid.base import Grid
 from valleyfill.grid.build import build_grid
 from valleyfill.inputs.load import as_scenario
-from valleyfill.inputs.remarks import counted
 from valleyfill.inputs.scenario import Scenario
 from valleyfill.inputs.tables.clocks import shown
+from valleyfill.wording import counted
 
 log = logging.getLogger(__name__)
 

@@ -5,8 +5,8 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from valleyfill.chargers.base import LOTS, Action, Prices, Slices, Step
-from valleyfill.fleet import Fleet
-from valleyfill.horizon import Horizon
+from valleyfill.problem.fleet import Fleet
+from valleyfill.problem.horizon import Horizon
 
 START_S = 1_768_500_000.0
 POINTS = ("a", "b", "c", "full")

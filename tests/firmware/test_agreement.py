@@ -8,7 +8,7 @@ from tests.firmware.nights import POINTS, awkward_fleet, night, point_of, rounds
 from valleyfill.chargers.base import Prices, Step
 from valleyfill.chargers.boards.planners import BoardChargers
 from valleyfill.chargers.model import ModelChargers
-from valleyfill.links.stays import stay_rows
+from valleyfill.problem.fleet import stays_by_charger
 
 KW = 5e-3  # a few levels of the largest charger
 
@@ -32,7 +32,7 @@ def assert_same_schedules(heard, expected):
 @pytest.mark.parametrize(("slots", "rows", "min_kw"), [(24, 5, 0), (52, 3, 1.4), (96, 48, 0), (288, 1, 0)])
 def test_boards_and_models_agree_round_by_round(boards, slots, rows, min_kw):
     fleet, horizon = awkward_fleet(slots, min_kw), night(slots)
-    network, _ = boards(stay_rows(fleet), slots=max(slots, 96))
+    network, _ = boards(stays_by_charger(fleet), slots=max(slots, 96))
     wired = BoardChargers(network, point_of(fleet), len(POINTS), horizon)
     model = ModelChargers(fleet, horizon, POINTS)
     heard, expected = wired.begin(), model.begin()
@@ -52,7 +52,7 @@ def test_boards_and_models_agree_round_by_round(boards, slots, rows, min_kw):
 def test_boards_that_restart_before_every_round_end_in_the_same_place(boards, min_kw):
     fleet, horizon = awkward_fleet(min_kw=min_kw), night()
     network, restart = boards({name: [] for name in fleet.ids})
-    wired = BoardChargers(network, point_of(fleet), len(POINTS), horizon, stays=stay_rows(fleet))
+    wired = BoardChargers(network, point_of(fleet), len(POINTS), horizon, stays=stays_by_charger(fleet))
     model = ModelChargers(fleet, horizon, POINTS)
     assert_same_sums(wired.begin(empty=True).sums, model.begin(empty=True).sums)
     for slices, step, prices in rounds(seed=1):
@@ -67,7 +67,7 @@ def test_boards_that_restart_before_every_round_end_in_the_same_place(boards, mi
 def test_a_warm_start_is_projected_onto_the_new_stay(boards):
     fleet, horizon = awkward_fleet(), night()
     warm_kw = np.random.default_rng(0).uniform(0, 3.5, (len(fleet.ids), horizon.slots))
-    network, _ = boards(stay_rows(fleet))
+    network, _ = boards(stays_by_charger(fleet))
     warm = dict(zip(fleet.ids, warm_kw, strict=True))
     heard = BoardChargers(network, point_of(fleet), len(POINTS), horizon, warm_kw=warm).begin()
     assert_same_sums(heard.sums, ModelChargers(fleet, horizon, POINTS, warm_kw=warm_kw).begin().sums)
@@ -75,7 +75,7 @@ def test_a_warm_start_is_projected_onto_the_new_stay(boards):
 
 def test_energy_and_rates_hold_however_steep_the_prices(boards):
     fleet, horizon = awkward_fleet(), night()
-    network, _ = boards(stay_rows(fleet))
+    network, _ = boards(stays_by_charger(fleet))
     wired = BoardChargers(network, point_of(fleet), len(POINTS), horizon)
     wired.begin()
     need_kwh = np.bincount(fleet.charger, fleet.need_kwh(horizon))

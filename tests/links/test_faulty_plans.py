@@ -21,7 +21,7 @@ from valleyfill.inputs.load import load_scenario
 from valleyfill.links.keys import Keys
 from valleyfill.links.link import Patience
 from valleyfill.links.network import Network
-from valleyfill.links.stays import stay_rows
+from valleyfill.problem.fleet import stays_by_charger
 from vfwire import planning
 
 FLEET, NIGHT = awkward_fleet(), night()
@@ -37,7 +37,9 @@ def bench():
     with Wire(boards) as port, Network([port.url], keys, FLEET.ids, patience) as network:
 
         def chargers(horizon=NIGHT):
-            return BoardChargers(network, point_of(FLEET), len(POINTS), horizon, stays=stay_rows(FLEET))
+            return BoardChargers(
+                network, point_of(FLEET), len(POINTS), horizon, stays=stays_by_charger(FLEET)
+            )
 
         yield dict(zip(FLEET.ids, boards, strict=True)), port, chargers
 

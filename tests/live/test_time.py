@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from tests.live.street import car, rehearse, street
-from valleyfill.horizon import Horizon
 from valleyfill.live.clock import Clock
 from valleyfill.live.nights import night_number, number_at
+from valleyfill.problem.horizon import Horizon
 
 
 def horizon(start, hours, zone="Europe/Oslo"):

@@ -7,14 +7,14 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from valleyfill.files import EXAMPLES
-from valleyfill.fleet import Fleet
 from valleyfill.grid.build import build_grid
-from valleyfill.horizon import Horizon
 from valleyfill.inputs.feeder import Baseline
 from valleyfill.inputs.feeders.balanced import Branch, Rating, build_feeder
 from valleyfill.inputs.load import load_scenario
 from valleyfill.inputs.scenario import Scenario
 from valleyfill.inputs.settings import SpmdsSettings
+from valleyfill.problem.fleet import Fleet
+from valleyfill.problem.horizon import Horizon
 
 START_S = 1_768_500_000.0
 

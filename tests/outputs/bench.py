@@ -10,7 +10,7 @@ from valleyfill.chargers.live.boards import LiveBoards, through
 from valleyfill.chargers.live.events import Plug
 from valleyfill.chargers.live.model import ModelPart
 from valleyfill.chargers.live.world import World
-from valleyfill.horizon import Horizon
+from valleyfill.problem.horizon import Horizon
 
 OSLO = ZoneInfo("Europe/Oslo")
 SLOT_S = 900

@@ -15,8 +15,8 @@ from valleyfill.chargers.live.connect import simulate
 from valleyfill.chargers.live.events import Link, PowerCut, Quirks, stay_events
 from valleyfill.emulator.emulator import Emulator
 from valleyfill.errors import InputError
-from valleyfill.fleet import Fleet
 from valleyfill.links.keys import Keys
+from valleyfill.problem.fleet import Fleet
 
 NIGHT = night_of(slots=96, start="2026-01-15 12:00")
 SIMULATED = {"output": {"kind": "simulated"}}

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from valleyfill.horizon import Horizon
+from valleyfill.problem.horizon import Horizon
 from valleyfill.report.figures.night import ticks
 from valleyfill.report.figures.placing import place
 

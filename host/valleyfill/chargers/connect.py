@@ -11,9 +11,8 @@ from valleyfill.chargers.base import Chargers
 from valleyfill.chargers.combined import CombinedChargers
 from valleyfill.chargers.hardware import Hardware
 from valleyfill.chargers.model import SLICE_ROWS, ModelChargers
-from valleyfill.fleet import Fleet
-from valleyfill.horizon import Horizon
-from valleyfill.links.stays import stay_rows
+from valleyfill.problem.fleet import Fleet, stays_by_charger
+from valleyfill.problem.horizon import Horizon
 
 if TYPE_CHECKING:
     from valleyfill.links.network import Network
@@ -54,7 +53,7 @@ def connect(
         if hardware.chargers == "emulated" and rest.ids:
             from valleyfill.chargers.boards.connect import open_emulated
 
-            held = stay_rows(rest)
+            held = stays_by_charger(rest)
             # In the order of their buses, so that a port carries few groups' prices.
             stays = {rest.ids[i]: held[rest.ids[i]] for i in np.argsort(rest.buses, kind="stable")}
             network = stack.enter_context(open_emulated(hardware, stays, horizon.slots))
@@ -78,5 +77,5 @@ def _on_boards(
 
     point_of = dict(zip(fleet.ids, fleet.points_of(points).tolist(), strict=True))
     return BoardChargers(
-        network, point_of, len(points), horizon, stays=stay_rows(fleet) if hand_out else None
+        network, point_of, len(points), horizon, stays=stays_by_charger(fleet) if hand_out else None
     )

@@ -18,8 +18,8 @@ from valleyfill.chargers.base import (
     point_prices,
 )
 from valleyfill.chargers.projection import fill_in_order, project
-from valleyfill.fleet import Fleet
-from valleyfill.horizon import Horizon
+from valleyfill.problem.fleet import Fleet
+from valleyfill.problem.horizon import Horizon
 from vfcharger import onset
 
 SLICE_ROWS = 128  # as on every board that has a profile

@@ -26,12 +26,12 @@ def command(
     from valleyfill.emulator.runtime import EmulatorError
     from valleyfill.inputs.load import load_scenario
     from valleyfill.links.keys import Keys
-    from valleyfill.links.stays import stay_rows
+    from valleyfill.problem.fleet import stays_by_charger
 
     loaded = load_scenario(scenario)
     for warning in loaded.warnings:
         log.warning("%s", warning)
-    stays = stay_rows(loaded.fleet)
+    stays = stays_by_charger(loaded.fleet)
     if not stays:
         raise InputError("no car is plugged in during the horizon, so there is no board to emulate", scenario)
     settings = lab_settings(loaded.horizon.slots, cars=True)

@@ -42,7 +42,7 @@ class Traffic:
 class Emulator:
     """One board for each id, started at once. Use it in a `with` block, which ends its processes.
 
-    stays:     for each id, the rows that the board is loaded with (links.stays.stay_rows), or none
+    stays:     for each id, the rows that the board is loaded with (problem.fleet.stays_by_charger), or none
     board:     the name or file of a board profile; `heap_kib` replaces its heap
     ports:     how many to share the boards among, in runs of neighbours; by default one for each process
     settings:  further keys for every board's settings file, such as {"output": {"kind": "simulated"}}

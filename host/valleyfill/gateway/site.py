@@ -12,9 +12,9 @@ from valleyfill.chargers.boards.planners import BoardChargers
 from valleyfill.chargers.broker.messages import Begin
 from valleyfill.chargers.live.driver import Inbox
 from valleyfill.errors import InputError
-from valleyfill.fleet import Fleet
-from valleyfill.horizon import Horizon
 from valleyfill.links.network import Network
+from valleyfill.problem.fleet import Fleet
+from valleyfill.problem.horizon import Horizon
 from vfwire import live
 from vfwire.messages import Refusal
 from vfwire.settings import MAX_ID_BYTES

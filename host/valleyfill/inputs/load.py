@@ -5,7 +5,6 @@ from collections.abc import Callable
 from pathlib import Path
 
 from valleyfill.errors import InputError
-from valleyfill.horizon import Horizon
 from valleyfill.inputs.curves.baseline import read_baseline
 from valleyfill.inputs.feeder import Baseline, Feeder
 from valleyfill.inputs.feeders.table import read_table_feeder
@@ -17,6 +16,7 @@ from valleyfill.inputs.settings import FeederSettings, HorizonSettings, SpmdsSet
 from valleyfill.inputs.stays.read import read_fleet
 from valleyfill.inputs.tables.read import Source
 from valleyfill.inputs.text import require_file
+from valleyfill.problem.horizon import Horizon
 
 log = logging.getLogger(__name__)
 

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from valleyfill.wording import abbreviate
+
 
 @dataclass(frozen=True)
 class SkippedRow:
@@ -32,18 +34,8 @@ class Remarks:
             self.warnings.append(warning)
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}" + ("" if count == 1 else "es" if noun.endswith("s") else "s")
-
-
-def some(items: Sequence[object], most: int = 5, between: str = ", ") -> str:
-    """The first few, for a message."""
-    shown = between.join(map(str, items[:most]))
-    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
-
-
 def some_rows(rows: Sequence[int]) -> str:
-    return ("row " if len(rows) == 1 else "rows ") + some(rows)
+    return ("row " if len(rows) == 1 else "rows ") + abbreviate(rows)
 
 
 def quoted(text: str, most: int = 60) -> str:

@@ -6,13 +6,13 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from threading import Event
 
-from valleyfill.inputs.remarks import some
 from valleyfill.links.discovery import Hello, RollCall, why_silent
 from valleyfill.links.keys import Keys
 from valleyfill.links.line import Line
 from valleyfill.links.link import Link, Patience
 from valleyfill.links.ports import PortError
 from valleyfill.links.session import Reply
+from valleyfill.wording import abbreviate
 from vfwire import frame as wire
 from vfwire import messages
 
@@ -36,7 +36,7 @@ def summarize(problems: Sequence[Problem]) -> list[str]:
     alike: dict[tuple[str, str], list[str]] = defaultdict(list)
     for problem in problems:
         alike[problem.port, problem.message] += [problem.id] if problem.id else []
-    return [str(Problem(port, some(ids) or None, message)) for (port, message), ids in alike.items()]
+    return [str(Problem(port, abbreviate(ids) or None, message)) for (port, message), ids in alike.items()]
 
 
 def connect(

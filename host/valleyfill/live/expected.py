@@ -9,9 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from valleyfill.arrays import Bools, Floats, Ints
-from valleyfill.fleet import Fleet
-from valleyfill.live.record import Record, Stay
+from valleyfill.live.record import ObservedStay, Record
 from valleyfill.live.site import Site
+from valleyfill.problem.fleet import Fleet
 
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, so early and late cars mix along the feeder
 
@@ -53,7 +53,7 @@ def expected_cars(
     )
 
 
-def _as_on_the_busiest(earlier: Sequence[Sequence[Stay]], now_s: float) -> Floats:
+def _as_on_the_busiest(earlier: Sequence[Sequence[ObservedStay]], now_s: float) -> Floats:
     """The rest of the night that brought most energy after this time."""
     later = (_table([stay for stay in stays if stay.arrival_s > now_s]) for stays in earlier)
     return max(later, key=lambda cars: cars[:, 1].sum())
@@ -82,7 +82,7 @@ def _spread(site: Site, chargers: Bools, count: int) -> Ints:
     return along[(2 * np.arange(count) + 1) * len(along) // max(2 * count, 1)]
 
 
-def _table(stays: Sequence[Stay]) -> Floats:
+def _table(stays: Sequence[ObservedStay]) -> Floats:
     """[car, (arrival_s, need_kwh, max_kw)] In the order of arrival."""
     rows = sorted((stay.arrival_s, stay.need_kwh, stay.max_kw) for stay in stays)
     return np.array(rows, dtype=np.float64).reshape(-1, 3)

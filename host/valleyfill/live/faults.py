@@ -13,10 +13,10 @@ from pydantic import Field, ValidationError, field_validator
 
 from valleyfill.chargers.live.events import Event, Link, Plug, PowerCut, Quirks, Unplug
 from valleyfill.errors import InputError, did_you_mean
-from valleyfill.horizon import Horizon
 from valleyfill.inputs.limits import MAX_SCENARIO_BYTES
 from valleyfill.inputs.settings import Table
 from valleyfill.inputs.text import decode, read_bytes
+from valleyfill.problem.horizon import Horizon
 
 VERSION = 1
 

@@ -7,11 +7,11 @@ import numpy as np
 from valleyfill.arrays import Floats
 from valleyfill.chargers.live.base import Status
 from valleyfill.grid.base import Grid
-from valleyfill.horizon import Horizon
-from valleyfill.inputs.remarks import some
 from valleyfill.live.capacity import Capacity
 from valleyfill.live.record import Record
 from valleyfill.live.site import Site
+from valleyfill.problem.horizon import Horizon
+from valleyfill.wording import abbreviate
 
 
 @dataclass(frozen=True)
@@ -63,5 +63,5 @@ def glance(site: Site, record: Record, grid: Grid, status: Status, now_s: float)
         troubled=int((status.asleep | status.draws_less | status.fault).sum()),
         boards=len(site.ids),
         heard=int(status.heard.sum()),
-        silent=some(site.names(np.flatnonzero(~status.heard))),
+        silent=abbreviate(site.names(np.flatnonzero(~status.heard))),
     )

@@ -4,8 +4,8 @@ import math
 from dataclasses import replace
 from datetime import timedelta
 
-from valleyfill.fleet import Fleet
-from valleyfill.horizon import Horizon
+from valleyfill.problem.fleet import Fleet
+from valleyfill.problem.horizon import Horizon
 
 _DAY_S = 86400
 

@@ -10,13 +10,13 @@ from typing import Protocol
 import numpy as np
 
 from valleyfill.chargers.live.events import Plug, PowerCut, Simulation, stay_events
-from valleyfill.fleet import Fleet
-from valleyfill.horizon import Horizon
 from valleyfill.live.clock import Clock
 from valleyfill.live.coordinator import SETTLING_S
 from valleyfill.live.faults import Script, mishaps
 from valleyfill.live.nights import drivers_on
 from valleyfill.live.roster import tell
+from valleyfill.problem.fleet import Fleet
+from valleyfill.problem.horizon import Horizon
 
 _NAP_S = 0.1
 _BOARDS_PER_S = 15  # polls take a small part of a shared bus at this rate

@@ -10,9 +10,9 @@ import numpy as np
 
 from valleyfill.arrays import Bools, Floats, Ints
 from valleyfill.chargers.live.base import Meters
-from valleyfill.horizon import Horizon
 from valleyfill.inputs.feeder import Baseline
 from valleyfill.live.journal import Journal
+from valleyfill.problem.horizon import Horizon
 
 _NIGHTS_RECALLED = 7
 
@@ -37,7 +37,7 @@ class Allowances:
 
 
 @dataclass(frozen=True)
-class Stay:
+class ObservedStay:
     """A car as the coordinator saw it."""
 
     arrival_s: float
@@ -73,9 +73,9 @@ class Record:
         self.allowances: Allowances = self._load_allowances()
         self.baseline: Baseline | None = self._load_baseline()
         self._load_meters()
-        self.stays: list[list[Stay]] = [[] for _ in ids]
+        self.stays: list[list[ObservedStay]] = [[] for _ in ids]
         for name, *stay in sorted(journal.read("stays", self._night_s), key=lambda row: row[1]):
-            self.stays[self._index[name]].append(Stay(*stay))
+            self.stays[self._index[name]].append(ObservedStay(*stay))
         if self._night_s not in nights:
             self.allow(self.allowances, np.arange(len(ids)))
             self.advance()
@@ -100,7 +100,7 @@ class Record:
         }
         self._write("meters", rows)
 
-    def note(self, stays: dict[int, Stay]) -> None:
+    def note(self, stays: dict[int, ObservedStay]) -> None:
         """Add a stay at each of these chargers, or amend the last one if it has the same arrival."""
         self._write("stays", {charger: astuple(stay) for charger, stay in stays.items()})
         for charger, stay in stays.items():
@@ -128,11 +128,11 @@ class Record:
         return self.read_s < self.night.end_s
 
     @cached_property
-    def earlier_nights(self) -> list[list[Stay]]:
+    def earlier_nights(self) -> list[list[ObservedStay]]:
         """The stays of the last nights that were watched for the most part, moved onto this one."""
         return [
             [
-                Stay(arrival_s - start_s + self._night_s, None, need_kwh, max_kw)
+                ObservedStay(arrival_s - start_s + self._night_s, None, need_kwh, max_kw)
                 for _, arrival_s, _, need_kwh, max_kw, _ in self._journal.read("stays", start_s)
             ]
             for start_s, progress in list(self._earlier.items())[:_NIGHTS_RECALLED]

@@ -18,11 +18,11 @@ from valleyfill.chargers.base import (
 )
 from valleyfill.chargers.combined import join_openings
 from valleyfill.chargers.model import ModelChargers
-from valleyfill.fleet import Fleet
 from valleyfill.grid.base import Flow, Grid
-from valleyfill.horizon import Horizon
 from valleyfill.methods import exact
 from valleyfill.methods.base import Control, Duals, Outcome, Round
+from valleyfill.problem.fleet import Fleet
+from valleyfill.problem.horizon import Horizon
 
 _ANY_SLICE = 0xFFFF
 _TOLERANCE = 1e-3  # of the load's flatness, not of the limits; the next arrival moves it by more

@@ -10,7 +10,6 @@ from valleyfill.arrays import Bools, Floats, Ints
 from valleyfill.chargers.base import Chargers, Schedules
 from valleyfill.chargers.live.base import LiveChargers, Status
 from valleyfill.errors import ValleyfillError
-from valleyfill.inputs.remarks import counted
 from valleyfill.live.capacity import Capacity, trust_of
 from valleyfill.live.expected import expected_cars
 from valleyfill.live.record import Record
@@ -18,6 +17,7 @@ from valleyfill.live.remaining import Remaining, solve_remaining
 from valleyfill.live.roster import tell
 from valleyfill.live.site import Site
 from valleyfill.methods.base import Control, Duals, Outcome
+from valleyfill.wording import counted
 
 
 @dataclass(frozen=True)

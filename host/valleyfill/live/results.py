@@ -9,12 +9,12 @@ from valleyfill.arrays import Floats
 from valleyfill.assessment import assess
 from valleyfill.chargers.base import BoardFigures, Schedules
 from valleyfill.chargers.projection import fill_in_order
-from valleyfill.fleet import Fleet
 from valleyfill.grid.base import Grid
 from valleyfill.inputs.scenario import Scenario
-from valleyfill.live.record import Record, Stay
+from valleyfill.live.record import ObservedStay, Record
 from valleyfill.live.roster import UNSEEN
 from valleyfill.methods.base import Outcome, Round
+from valleyfill.problem.fleet import Fleet
 from valleyfill.result import Plan
 
 _LET_GO_KWH = 0.02  # a board starts no car for less than 10 Wh, and counts in whole watts
@@ -80,7 +80,7 @@ def night_run(
     )
 
 
-def _stays(record: Record, charger: int) -> list[Stay]:
+def _stays(record: Record, charger: int) -> list[ObservedStay]:
     """A charger's stays in the night. One that began unseen may have begun once the charger was free."""
     night, stays = record.night, []
     free_s = night.start_s
@@ -92,7 +92,7 @@ def _stays(record: Record, charger: int) -> list[Stay]:
     return stays
 
 
-def _trouble(stays: list[Stay]) -> str:
+def _trouble(stays: list[ObservedStay]) -> str:
     """What last went wrong at a charger that is short, if anything did."""
     return next((stay.trouble for stay in stays[::-1] if stay.trouble), "") if stays else UNSEEN
 
@@ -104,7 +104,7 @@ def _as_seen(fleet: Fleet, record: Record, drawn_kwh: Floats) -> Fleet:
     for charger, wanted_kwh in enumerate(drawn_kwh + record.unmet_kwh):
         stays = _stays(record, charger)
         if wanted_kwh and not stays:  # a car came and went unseen
-            stays = [Stay(night.start_s)]
+            stays = [ObservedStay(night.start_s)]
         asked_kwh = sum(stay.need_kwh for stay in stays)
         for stay in stays:
             share = stay.need_kwh / asked_kwh if asked_kwh else 1 / len(stays)

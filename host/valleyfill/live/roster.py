@@ -8,10 +8,10 @@ import numpy as np
 
 from valleyfill.arrays import Bools
 from valleyfill.chargers.live.base import Status
-from valleyfill.horizon import Horizon
-from valleyfill.inputs.remarks import some
-from valleyfill.live.record import Record, Stay
+from valleyfill.live.record import ObservedStay, Record
 from valleyfill.live.site import Site
+from valleyfill.problem.horizon import Horizon
+from valleyfill.wording import abbreviate
 
 _log = logging.getLogger(__name__)
 
@@ -54,7 +54,9 @@ class Roster:
         self._tell(self._routine_level, now_s, came, "plugged in")
         self._tell(self._routine_level, now_s, left, "unplugged")
         unseen = np.full(len(came), now_s > record.night.start_s) if before is None else ~before.heard
-        stays = {int(i): Stay(now_s, trouble=UNSEEN if unseen[i] else "") for i in np.flatnonzero(came)}
+        stays = {
+            int(i): ObservedStay(now_s, trouble=UNSEEN if unseen[i] else "") for i in np.flatnonzero(came)
+        }
         coming_kw = record.allowances.scheduled_kw[:, record.night.edges_s[:-1] >= now_s]
         for i in np.flatnonzero(left).tolist():
             stays[i] = replace(record.stays[i][-1], departure_s=now_s)
@@ -73,5 +75,5 @@ class Roster:
 
     def _tell(self, level: int, now_s: float, chargers: Bools, text: str) -> None:
         if chargers.any():
-            names = some(self._site.names(np.flatnonzero(chargers)))
+            names = abbreviate(self._site.names(np.flatnonzero(chargers)))
             tell(level, self._record.night, now_s, f"{names}: {text}")

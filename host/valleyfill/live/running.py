@@ -15,7 +15,6 @@ from valleyfill.chargers.live.base import LiveChargers, Status
 from valleyfill.chargers.live.connect import connect_live, simulate
 from valleyfill.errors import InputError
 from valleyfill.grid.build import build_grid
-from valleyfill.horizon import Horizon
 from valleyfill.inputs.load import load_scenario
 from valleyfill.inputs.scenario import Scenario
 from valleyfill.live.asked import Run, facts
@@ -31,6 +30,7 @@ from valleyfill.live.results import NightRun, night_run
 from valleyfill.live.roster import tell
 from valleyfill.live.site import Site
 from valleyfill.methods.base import Control
+from valleyfill.problem.horizon import Horizon
 
 Save = Callable[[NightRun, list[Path]], None]  # writes a night's results into each folder
 Show = Callable[[Callable[[], Glance]], None]  # hears of each poll, and may take a glance

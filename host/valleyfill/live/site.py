@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from valleyfill.arrays import Floats, Ints
-from valleyfill.fleet import Fleet
+from valleyfill.problem.fleet import Fleet
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from valleyfill.chargers.base import Schedules
-from valleyfill.horizon import Horizon
+from valleyfill.problem.horizon import Horizon
 
 # Where a spreadsheet may begin a cell, and would find a formula. Those that split at semicolons or tabs
 # do so inside our quotes too. Apostrophes are looked past, so that no two ids are written alike.

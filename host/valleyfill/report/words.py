@@ -2,7 +2,7 @@
 
 from datetime import datetime
 
-from valleyfill.horizon import Horizon
+from valleyfill.problem.horizon import Horizon
 
 
 def number(value: float) -> str:

@@ -6,12 +6,12 @@ from contextlib import contextmanager
 
 from valleyfill.chargers.hardware import Hardware
 from valleyfill.errors import InputError, ValleyfillError
-from valleyfill.inputs.remarks import some
 from valleyfill.links.connect import summarize
 from valleyfill.links.keys import Keys
 from valleyfill.links.link import Patience
 from valleyfill.links.network import Network
-from valleyfill.links.stays import StayRow
+from valleyfill.problem.fleet import Stay
+from valleyfill.wording import abbreviate
 
 log = logging.getLogger(__name__)
 
@@ -31,17 +31,17 @@ def open_ports(hardware: Hardware, ids: Sequence[str] | None = None) -> Iterator
         strangers = [] if ids is None else sorted(network.boards.keys() - set(ids))
         if len(strangers) == len(network.boards):
             raise InputError(
-                f"no board has the id of a car in this night's fleet. The boards are {some(strangers)}; "
+                f"no board has the id of a car in this night's fleet. The boards are {abbreviate(strangers)}; "
                 "give one another id with `valleyfill flash --id`"
             )
         if strangers:
-            log.warning("%s: not in this night's fleet, and left alone", some(strangers))
+            log.warning("%s: not in this night's fleet, and left alone", abbreviate(strangers))
         yield network
 
 
 @contextmanager
 def open_emulated(
-    hardware: Hardware, stays: Mapping[str, Sequence[StayRow]], slots: int, *, cars: bool = False
+    hardware: Hardware, stays: Mapping[str, Sequence[Stay]], slots: int, *, cars: bool = False
 ) -> Iterator[Network]:
     """A board for each id, holding its stays and, with `cars`, a simulated car. Neighbours share a port."""
     from valleyfill.emulator.emulator import Emulator, lab_settings

@@ -14,8 +14,8 @@ from valleyfill.arrays import Floats
 from valleyfill.chargers.base import Step
 from valleyfill.chargers.boards import codec
 from valleyfill.chargers.boards.codec import Nonsense, Outline, Upload
-from valleyfill.horizon import Horizon
-from valleyfill.links.stays import StayRow
+from valleyfill.problem.fleet import Stay
+from valleyfill.problem.horizon import Horizon
 from vfcharger.onset import lot_of
 from vfwire import planning
 from vfwire.frame import MAX_PAYLOAD
@@ -50,7 +50,7 @@ class Round:
 
 
 class Member:
-    def __init__(self, name: str, point: int, horizon: Horizon, rows: Sequence[StayRow] | None) -> None:
+    def __init__(self, name: str, point: int, horizon: Horizon, rows: Sequence[Stay] | None) -> None:
         """`rows` are its stays, where the board is to be handed them."""
         self.name, self.point, self.lot = name, point, lot_of(name)
         self.rating_kw = 0.0
@@ -138,7 +138,7 @@ class Member:
             yield planning.LOAD, payload
 
 
-def _hand_over(rows: Sequence[StayRow]) -> Generator[Request, bytes, None]:
+def _hand_over(rows: Sequence[Stay]) -> Generator[Request, bytes, None]:
     """The lab's step, in which the fleet file stands in for the drivers. No method takes part in it."""
     for kept in range(0, max(len(rows), 1), _STAYS_IN_A_FRAME):
         packed = [_STAY.pack(*row) for row in rows[kept : kept + _STAYS_IN_A_FRAME]]

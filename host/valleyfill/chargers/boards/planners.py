@@ -26,12 +26,12 @@ from valleyfill.chargers.base import (
 from valleyfill.chargers.boards.codec import Nonsense, Upload, price_frames
 from valleyfill.chargers.boards.member import Conversation, Deaf, Hear, Member, Round
 from valleyfill.errors import InputError, ValleyfillError
-from valleyfill.horizon import Horizon
-from valleyfill.inputs.remarks import some
 from valleyfill.links.connect import explain
 from valleyfill.links.network import Network
 from valleyfill.links.session import Reply
-from valleyfill.links.stays import StayRow
+from valleyfill.problem.fleet import Stay
+from valleyfill.problem.horizon import Horizon
+from valleyfill.wording import abbreviate
 from vfwire import messages, planning
 
 log = logging.getLogger(__name__)
@@ -54,7 +54,7 @@ class BoardChargers:
         points: int,
         horizon: Horizon,
         *,
-        stays: Mapping[str, Sequence[StayRow]] | None = None,
+        stays: Mapping[str, Sequence[Stay]] | None = None,
         warm_kw: Mapping[str, Floats] | None = None,
     ) -> None:
         self._network, self._point_of, self._points, self._horizon = network, point_of, points, horizon
@@ -253,9 +253,9 @@ class BoardChargers:
                 fate = "Its last schedule stays reserved" if member.joined else "It is left out of this plan"
                 by_trouble[f"{self._trouble[member.name]}. {fate}"].append(member.name)
         for trouble, names in by_trouble.items():
-            log.warning("%s: the board %s.", some(names), trouble)
+            log.warning("%s: the board %s.", abbreviate(names), trouble)
         if back := sorted(self._absent - absent):
-            log.info("%s: taking part again.", some(back))
+            log.info("%s: taking part again.", abbreviate(back))
         self._absent = absent
 
     def _sums(self, price: Floats | None) -> Sums:

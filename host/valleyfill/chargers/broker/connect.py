@@ -9,7 +9,7 @@ from valleyfill.chargers.broker.hub import Hub
 from valleyfill.chargers.broker.messages import printable
 from valleyfill.chargers.hardware import Hardware
 from valleyfill.errors import InputError, ValleyfillError
-from valleyfill.inputs.remarks import some
+from valleyfill.wording import abbreviate
 
 log = logging.getLogger(__name__)
 
@@ -34,15 +34,15 @@ def open_broker(
             )
         if ids and len(missing) == len(ids):
             raise InputError(
-                f"no board has the id of a car in this night's fleet. The gateways have {some(strangers)}"
+                f"no board has the id of a car in this night's fleet. The gateways have {abbreviate(strangers)}"
             )
         if strangers:
-            log.warning("%s: not in this night's fleet, and left alone", some(strangers))
+            log.warning("%s: not in this night's fleet, and left alone", abbreviate(strangers))
         if missing:
             log.warning(
                 "NO GATEWAY has named %d of the %d boards within %g s: %s. To wait longer, add ?wait=SECONDS "
                 "to --broker",
-                *(len(missing), len(ids), access.join_s, some(missing)),
+                *(len(missing), len(ids), access.join_s, abbreviate(missing)),
             )
         log.info("%d gateways have %d boards", len(set(owners.values())), len(ids) - len(missing))
         yield hub

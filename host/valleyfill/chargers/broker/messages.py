@@ -12,7 +12,7 @@ from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 
 from valleyfill.chargers.base import LOTS, BoardFigures, Step
 from valleyfill.chargers.broker.fields import Blob, Doubles1, Doubles2, Doubles3, Indices, Singles2
-from valleyfill.links.stays import StayRow
+from valleyfill.problem.fleet import Stay
 
 VERSION = 1
 BEAT_S = 2.0  # between the coordinator's beats
@@ -60,7 +60,7 @@ class Begin(_Part):
     ids: Ids
     point: Indices  # [charger]
     empty: bool
-    stays: tuple[tuple[StayRow, ...], ...] | None = None  # [charger] a lab's; else boards plan what they hold
+    stays: tuple[tuple[Stay, ...], ...] | None = None  # [charger] a lab's; else boards plan what they hold
     warm_kw: Singles2 | None = None  # [charger, slot]
 
 

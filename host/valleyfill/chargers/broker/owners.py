@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from valleyfill.chargers.broker.messages import printable
-from valleyfill.inputs.remarks import some
+from valleyfill.wording import abbreviate
 
 log = logging.getLogger(__name__)
 
@@ -44,4 +44,4 @@ class Owners:
         taken = [printable(board) for board in claim.ids if self._owners.setdefault(board, name) != name]
         if taken and claim.present and name not in self._disputed:
             self._disputed.add(name)
-            log.warning("gateway %s names %s, which another gateway has and keeps", name, some(taken))
+            log.warning("gateway %s names %s, which another gateway has and keeps", name, abbreviate(taken))

@@ -17,9 +17,8 @@ from valleyfill.chargers.broker.messages import Answer, Failure, Life, Task
 from valleyfill.chargers.broker.share import Implausible, Share, Turn
 from valleyfill.chargers.combined import join_figures, join_schedules
 from valleyfill.errors import InputError
-from valleyfill.fleet import Fleet
-from valleyfill.horizon import Horizon
-from valleyfill.links.stays import stay_rows
+from valleyfill.problem.fleet import Fleet, stays_by_charger
+from valleyfill.problem.horizon import Horizon
 
 log = logging.getLogger(__name__)
 
@@ -116,7 +115,7 @@ class GatewayChargers:
                 members[owners[name]].append(row)
         most_kw, stays = np.full(len(self._ids), _MOST_KW), None
         if self._lab:
-            most_kw, stays = np.zeros(len(self._ids)), stay_rows(self._lab)
+            most_kw, stays = np.zeros(len(self._ids)), stays_by_charger(self._lab)
             np.maximum.at(most_kw, self._lab.charger, self._lab.max_kw)
         shares = []
         for gateway, rows in sorted(members.items()):  # sorted, so that the same sums are added the same way

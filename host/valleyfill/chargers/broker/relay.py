@@ -11,7 +11,7 @@ from valleyfill.chargers.broker import messages
 from valleyfill.chargers.broker.errand import Script
 from valleyfill.chargers.broker.hub import Hub
 from valleyfill.chargers.broker.planners import GatewayChargers
-from valleyfill.horizon import Horizon
+from valleyfill.problem.horizon import Horizon
 from vfwire import live
 from vfwire.messages import Refusal
 

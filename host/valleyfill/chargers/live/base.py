@@ -20,7 +20,7 @@ from typing import Protocol
 
 from valleyfill.arrays import Bools, Floats, Ints
 from valleyfill.chargers.base import Chargers
-from valleyfill.horizon import Horizon
+from valleyfill.problem.horizon import Horizon
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from valleyfill.chargers.base import Chargers
 from valleyfill.chargers.combined import CombinedChargers
 from valleyfill.chargers.live import requests
 from valleyfill.chargers.live.base import Grants, Meters, Status
-from valleyfill.horizon import Horizon
+from valleyfill.problem.horizon import Horizon
 from vfwire import live
 from vfwire.messages import TOO_LARGE, UNKNOWN_KIND, Refusal
 

@@ -17,9 +17,9 @@ from valleyfill.chargers.live.model import ModelPart
 from valleyfill.chargers.live.tape import Tape
 from valleyfill.chargers.live.world import World
 from valleyfill.errors import InputError
-from valleyfill.fleet import Fleet
-from valleyfill.horizon import Horizon
-from valleyfill.inputs.remarks import some
+from valleyfill.problem.fleet import Fleet
+from valleyfill.problem.horizon import Horizon
+from valleyfill.wording import abbreviate
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +44,7 @@ def connect_live(fleet: Fleet, points: Sequence[str], hardware: Hardware) -> Ite
             hub = stack.enter_context(open_broker(hardware, rest.ids))
             parts.append(GatewayPart(hub, _buses(rest), points, simulated=False))
         elif rest.ids:
-            log.warning("%s: no board was found yet, so no car is charged there", some(rest.ids))
+            log.warning("%s: no board was found yet, so no car is charged there", abbreviate(rest.ids))
         yield LiveBoards(fleet.ids, parts)
 
 
@@ -69,7 +69,7 @@ def simulate(
             far, rest = split_fleet(rest, hub.owners())
             parts.append(GatewayPart(hub, _buses(far), points, simulated=True))
         if parts and rest.ids:
-            log.warning("%s: no board was found, so stand-ins play there", some(rest.ids))
+            log.warning("%s: no board was found, so stand-ins play there", abbreviate(rest.ids))
         if hardware.chargers == "emulated" and rest.ids:
             empty = dict.fromkeys(rest.ids, ())
             network = stack.enter_context(open_emulated(hardware, empty, night.slots, cars=True))

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from valleyfill.fleet import Fleet
-from valleyfill.horizon import Horizon
+from valleyfill.problem.fleet import Fleet
+from valleyfill.problem.horizon import Horizon
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from valleyfill.arrays import Floats
 from valleyfill.chargers.boards.planners import BoardChargers
 from valleyfill.chargers.live.driver import Inbox
-from valleyfill.horizon import Horizon
 from valleyfill.links.network import Network
+from valleyfill.problem.horizon import Horizon
 from vfwire import live
 from vfwire.messages import Refusal
 

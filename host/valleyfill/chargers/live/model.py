@@ -8,8 +8,8 @@ import numpy as np
 
 from valleyfill.arrays import Floats
 from valleyfill.chargers.model import SLICE_ROWS, ModelChargers
-from valleyfill.fleet import Fleet
-from valleyfill.horizon import Horizon
+from valleyfill.problem.fleet import Fleet
+from valleyfill.problem.horizon import Horizon
 from vfcharger.live.rehearsal import Rehearsal
 from vfcharger.live.store import Store
 from vfwire.messages import Refusal

@@ -10,7 +10,7 @@ import numpy as np
 
 from valleyfill.chargers.live.base import Grants
 from valleyfill.chargers.live.events import Event, Plug, PowerCut, Quirks, Unplug
-from valleyfill.horizon import Horizon
+from valleyfill.problem.horizon import Horizon
 from vfwire import live
 from vfwire.frame import MAX_PAYLOAD
 

@@ -7,15 +7,16 @@ import numpy as np
 
 from valleyfill.arrays import Floats
 from valleyfill.errors import InputError
-from valleyfill.horizon import Horizon
 from valleyfill.inputs.curves.readings import Resampled, resample
 from valleyfill.inputs.curves.table import Curve, read_table_curve
 from valleyfill.inputs.feeder import Baseline, Feeder
-from valleyfill.inputs.remarks import counted, quoted, some
+from valleyfill.inputs.remarks import quoted
 from valleyfill.inputs.settings import BaselineSettings
 from valleyfill.inputs.tables.clocks import shown
 from valleyfill.inputs.tables.read import Source
 from valleyfill.inputs.text import decode, read_bytes
+from valleyfill.problem.horizon import Horizon
+from valleyfill.wording import abbreviate, counted
 
 # A peak outside these multiples of the feeder's nominal load suggests another unit, or another grid's curve.
 _USUAL_PEAK = (0.02, 5)
@@ -68,7 +69,7 @@ def _tell_of_mending(source: Source, series: Sequence[Resampled], horizon: Horiz
     if repeats := max(resampled.repeats for resampled in series):
         source.remarks.note(source.path, f"{counted(repeats, 'repeated reading')} counted once")
     if gaps_s := sorted({gap_s for resampled in series for gap_s in resampled.gaps_s}):
-        times = some([shown(gap_s, horizon.zone) for gap_s in gaps_s])
+        times = abbreviate([shown(gap_s, horizon.zone) for gap_s in gaps_s])
         source.remarks.warn(source.path, f"readings are missing at {times}; the value before is held")
 
 

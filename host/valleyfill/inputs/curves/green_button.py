@@ -13,8 +13,9 @@ from defusedxml.ElementTree import fromstring
 from valleyfill.arrays import Floats
 from valleyfill.errors import InputError
 from valleyfill.inputs.curves.readings import Readings
-from valleyfill.inputs.remarks import Remarks, counted
+from valleyfill.inputs.remarks import Remarks
 from valleyfill.inputs.settings import YEARS
+from valleyfill.wording import counted
 
 _WATTS, _WATT_HOURS = "38", "72"  # codes for `uom`
 _SIGNS = {"0": 1, "1": 1, "4": 1, "19": -1}  # by `flowDirection`: unsaid, delivered, net, and sent back

@@ -10,11 +10,12 @@ import numpy as np
 from valleyfill.arrays import Ints
 from valleyfill.errors import InputError, did_you_mean
 from valleyfill.inputs.feeder import Feeder
-from valleyfill.inputs.remarks import quoted, some
+from valleyfill.inputs.remarks import quoted
 from valleyfill.inputs.settings import BaselineSettings
 from valleyfill.inputs.tables.columns import ENERGY, POWER, Column, squash, words
 from valleyfill.inputs.tables.numbers import is_number, split_unit
 from valleyfill.inputs.tables.table import Table
+from valleyfill.wording import abbreviate
 
 FACTOR = {"factor": 1.0, "pu": 1.0, "percent": 0.01}
 UNITS = FACTOR | POWER | ENERGY
@@ -77,7 +78,7 @@ def choose_columns(table: Table, numeric: list[int], feeder: Feeder) -> LoadColu
         return LoadColumns(table.found["load"].index, {})
     if len(choices) > 1:
         raise table.error(
-            f"the load may be in {some([table.label(index) for index in choices], 8)}. Choose one, as in "
+            f"the load may be in {abbreviate([table.label(index) for index in choices], 8)}. Choose one, as in "
             f"[baseline] columns = {{ load = {table.key(choices[0])} }}"
         )
     return LoadColumns(choices[0], {})
@@ -159,7 +160,7 @@ def find_unit(table: Table, index: int, settings: BaselineSettings) -> str | Non
     listed = set(table.text("unit")) - {""}
     if len(listed) > 1:
         raise table.error(
-            f"its rows are in several units, {some(sorted(map(quoted, listed)))}. Choose with "
+            f"its rows are in several units, {abbreviate(sorted(map(quoted, listed)))}. Choose with "
             f"[baseline] where = {{ {table.key(table.found['unit'].index)} = {quoted(min(listed))} }}"
         )
     in_cell = split_unit(next(filter(is_number, table.cells[index]), ""))[1]

@@ -7,8 +7,8 @@ import numpy as np
 
 from valleyfill.arrays import Floats, Ints
 from valleyfill.errors import InputError
-from valleyfill.horizon import Horizon
 from valleyfill.inputs.tables.clocks import shown
+from valleyfill.problem.horizon import Horizon
 
 _DAY_S = 86_400
 _SAME_S = 0.5  # times that differ by less are one time

@@ -7,13 +7,13 @@ from datetime import tzinfo
 import numpy as np
 
 from valleyfill.arrays import Floats
-from valleyfill.horizon import Horizon
 from valleyfill.inputs.settings import BaselineSettings
 from valleyfill.inputs.tables.clocks import in_listed_zones, zone_of
 from valleyfill.inputs.tables.columns import Column, squash, words
 from valleyfill.inputs.tables.layout import TIME_LIKE
 from valleyfill.inputs.tables.table import Found, Table
 from valleyfill.inputs.tables.times import DAY_S, Stamps, TimeReader
+from valleyfill.problem.horizon import Horizon
 
 TIME = Column(
     "time",

@@ -5,19 +5,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from valleyfill.arrays import Floats, Ints
-from valleyfill.horizon import Horizon
 from valleyfill.inputs.curves import calendar, loads, reshape
 from valleyfill.inputs.curves.readings import Readings
 from valleyfill.inputs.curves.stamps import DATE, PERIOD, TIME, read_curve_times
 from valleyfill.inputs.curves.timeline import Timeline, lay_out
 from valleyfill.inputs.feeder import Feeder
-from valleyfill.inputs.remarks import counted, some
 from valleyfill.inputs.settings import BaselineSettings
 from valleyfill.inputs.tables.clocks import ZONE
 from valleyfill.inputs.tables.columns import ENERGY, POWER, squash
 from valleyfill.inputs.tables.read import Source, read_table
 from valleyfill.inputs.tables.table import Table
 from valleyfill.inputs.tables.times import DAY_S
+from valleyfill.problem.horizon import Horizon
+from valleyfill.wording import abbreviate, counted
 
 
 @dataclass(frozen=True)
@@ -158,7 +158,7 @@ def _by_day(
         values = np.where(timeline.day == day, readings[index].values, values)
         names.append(f'"{types[index].name}" for {np.datetime64(day, "D")}')
     table.note(
-        f"took {some(names)}. Public holidays are not known: for one, choose a column by its number, "
+        f"took {abbreviate(names)}. Public holidays are not known: for one, choose a column by its number, "
         "as in [baseline] columns = { load = 3 }"
     )
     return replace(readings[min(types)], values=values)

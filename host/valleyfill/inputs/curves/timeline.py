@@ -6,12 +6,12 @@ from datetime import datetime, timedelta, timezone, tzinfo
 import numpy as np
 
 from valleyfill.arrays import Bools, Floats, Ints
-from valleyfill.horizon import Horizon
 from valleyfill.inputs.curves.readings import usual_step_s
 from valleyfill.inputs.curves.stamps import CurveTimes
 from valleyfill.inputs.tables.clocks import Instants, localize, shown
 from valleyfill.inputs.tables.table import Table
 from valleyfill.inputs.tables.times import DAY_S
+from valleyfill.problem.horizon import Horizon
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from valleyfill.arrays import Floats, Ints
 from valleyfill.errors import InputError
 from valleyfill.inputs.feeders.radial import grow_forest
-from valleyfill.inputs.remarks import some
+from valleyfill.wording import abbreviate
 
 Complexes = NDArray[np.complex128]
 
@@ -142,7 +142,7 @@ def build_feeder(
         raise _loop_error(path, [branches[i] for i in loop])
     cut_off = [branch for branch, fed in zip(branches, forest.fed, strict=True) if fed is None]
     if cut_off:
-        cause = f"not connected to the source {some(list(sources))}: {_named(cut_off)}"
+        cause = f"not connected to the source {abbreviate(list(sources))}: {_named(cut_off)}"
         raise InputError(f"an island is {cause}", path, cut_off[0].row)
 
     names = (*(fed for fed in forest.fed if fed is not None), *sources)
@@ -189,7 +189,7 @@ def _turned(branch: Branch, kv: Mapping[str, float]) -> Branch:
 
 
 def _named(branches: Sequence[Branch], most: int = 8) -> str:
-    return some([b.label if b.row is None else f"{b.label} (row {b.row})" for b in branches], most)
+    return abbreviate([b.label if b.row is None else f"{b.label} (row {b.row})" for b in branches], most)
 
 
 def _loop_error(path: Path, loop: Sequence[Branch]) -> InputError:

@@ -10,7 +10,7 @@ import numpy as np
 from valleyfill.errors import InputError
 from valleyfill.inputs.feeders.balanced import BalancedFeeder, Branch, Rating, build_feeder
 from valleyfill.inputs.feeders.radial import grow_forest
-from valleyfill.inputs.remarks import some
+from valleyfill.wording import abbreviate
 
 
 @dataclass(frozen=True)
@@ -113,13 +113,13 @@ def _branch(bundle: Sequence[Section], network: Network) -> Branch:
 
 
 def _notes(feeder: BalancedFeeder, network: Network, merged: int, generation: float) -> list[str]:
-    sources = some([f"bus {bus} at {pu:g} pu" for bus, pu in network.sources.items()])
+    sources = abbreviate([f"bus {bus} at {pu:g} pu" for bus, pu in network.sources.items()])
     notes = [f"Fed from {sources}. Taps stay where the file has them."]
     if merged:
         notes.append(f"{merged} branches lie beside another, and are joined with it.")
     if feeder.dead:
         lost_kw = sum(network.load_kva.get(bus, 0).real for bus in feeder.dead)
-        dead = some([bus for bus in network.kv if bus in feeder.dead])
+        dead = abbreviate([bus for bus in network.kv if bus in feeder.dead])
         notes.append(f"Out of service or cut off, and left out with {lost_kw:,.1f} kW of load: bus {dead}.")
     if generated_kw := -feeder.fixed_kva.real.clip(max=0).sum():
         notes.append(
@@ -127,7 +127,7 @@ def _notes(feeder: BalancedFeeder, network: Network, merged: int, generation: fl
             "file; [feeder] generation changes that."
         )
     if feeder.held_pu:
-        buses = some([feeder.bus_names[bus] for bus in feeder.held_pu])
+        buses = abbreviate([feeder.bus_names[bus] for bus in feeder.held_pu])
         notes.append(f"Generators hold their voltage against the baseline, but not the cars, at bus {buses}.")
     if feeder.ratings:
         notes.append(f"The ratings of {len(feeder.ratings)} lines and transformers are limits.")

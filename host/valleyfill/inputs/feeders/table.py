@@ -11,10 +11,11 @@ from valleyfill.inputs.feeders.table_columns import LINE_COLUMNS, PER_KM, RATING
 from valleyfill.inputs.feeders.table_loads import Loads, read_loads
 from valleyfill.inputs.feeders.table_source import choose_source
 from valleyfill.inputs.limits import MAX_NODES, refuse_above
-from valleyfill.inputs.remarks import counted, some_rows
+from valleyfill.inputs.remarks import some_rows
 from valleyfill.inputs.settings import FeederSettings
 from valleyfill.inputs.tables.read import Source, read_table
 from valleyfill.inputs.tables.table import Table
+from valleyfill.wording import counted
 
 # The linear voltage drop under nominal load, in pu, between which a feeder's figures are believable.
 _BELIEVABLE_DROP = (5e-4, 0.4)

@@ -9,10 +9,11 @@ import numpy as np
 from valleyfill.arrays import Bools, Floats
 from valleyfill.errors import InputError, did_you_mean
 from valleyfill.inputs.feeders.table_columns import LOAD_COLUMNS, bus_names
-from valleyfill.inputs.remarks import Remarks, quoted, some, some_rows
+from valleyfill.inputs.remarks import Remarks, quoted, some_rows
 from valleyfill.inputs.settings import FeederSettings, FileSettings
 from valleyfill.inputs.tables.read import Source, read_table
 from valleyfill.inputs.tables.table import Table
+from valleyfill.wording import abbreviate
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ def read_loads(source: Source, settings: FeederSettings, lines: Table) -> Loads:
         kva[bus] += power
     loaded = Counter(bus for bus, power in zip(buses, kw.tolist(), strict=True) if power)
     if table is not lines and (shared := [quoted(bus) for bus, count in loaded.items() if count > 1]):
-        table.warn(f"loads at one bus are added up: {some(shared)}")
+        table.warn(f"loads at one bus are added up: {abbreviate(shared)}")
     return Loads(table, buses, kva)
 
 
@@ -64,7 +65,7 @@ def _find_loads(source: Source, lines: Table) -> FileSettings:
         return fitting[0]
     names = " or ".join(f'"{other.file}"' for other in fitting) or '"its name"'
     raise lines.error(
-        f'no column for "load_kw" among {some(list(map(quoted, filter(None, lines.header))), 12)}. If the '
+        f'no column for "load_kw" among {abbreviate(list(map(quoted, filter(None, lines.header))), 12)}. If the '
         f"loads are in another file, set [feeder] loads = {names}; if in this one, name their column "
         'with columns = { load_kw = "its header" }'
     )

@@ -7,9 +7,10 @@ from valleyfill.errors import did_you_mean
 from valleyfill.inputs.feeders.balanced import Branch
 from valleyfill.inputs.feeders.radial import grow_forest
 from valleyfill.inputs.feeders.table_loads import Loads
-from valleyfill.inputs.remarks import quoted, some
+from valleyfill.inputs.remarks import quoted
 from valleyfill.inputs.settings import FeederSettings
 from valleyfill.inputs.tables.table import Table
+from valleyfill.wording import abbreviate
 
 _SOURCE_WORD = re.compile(r"(source|slack|swing|substation|ref|reference|root|grid)[ _-]?(bus|node)?", re.I)
 
@@ -38,7 +39,7 @@ def choose_source(lines: Table, branches: list[Branch], loads: Loads, settings: 
     guess = _guess(branches, degree, unfed, loads)
     if guess is None:
         raise lines.error(
-            f"lines run both ways, and none feeds {some(list(map(quoted, unfed)))}, so the source is not "
+            f"lines run both ways, and none feeds {abbreviate(list(map(quoted, unfed)))}, so the source is not "
             'known. Name it with [feeder] source = "its bus"'
         )
     lines.warn(f"lines run both ways; the source is taken to be bus {quoted(guess)}. Set [feeder] source")

@@ -6,11 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from valleyfill.arrays import Floats, Ints
-from valleyfill.fleet import Fleet
-from valleyfill.horizon import Horizon
 from valleyfill.inputs.feeder import Feeder
 from valleyfill.inputs.limits import MAX_CELLS, MAX_STAYS, refuse_above
-from valleyfill.inputs.remarks import counted, quoted, some, some_rows
+from valleyfill.inputs.remarks import quoted, some_rows
 from valleyfill.inputs.settings import FleetSettings
 from valleyfill.inputs.stays.chargers import read_equipment
 from valleyfill.inputs.stays.columns import OWN_NAMES, STAY_COLUMNS
@@ -18,6 +16,9 @@ from valleyfill.inputs.stays.times import read_times
 from valleyfill.inputs.tables.clocks import shown
 from valleyfill.inputs.tables.read import Source, read_table
 from valleyfill.inputs.tables.table import Table
+from valleyfill.problem.fleet import Fleet
+from valleyfill.problem.horizon import Horizon
+from valleyfill.wording import abbreviate, counted
 
 _CONTROL = re.compile("[\0-\x1f\x7f-\x9f\ud800-\udfff]")
 # The median energy of a stay lies in one of these ranges, which settles a unit that no header gives.
@@ -202,7 +203,7 @@ def _warn_of_requests(table: Table, fleet: Fleet, horizon: Horizon, kept: Ints) 
         are = "is too short for its request" if len(short) == 1 else "are too short for their requests"
         table.warn(
             f"{counted(len(short), 'stay')} {are} within the horizon, by {lost_kwh[short].sum():,.2f} kWh: "
-            + some(each, 3, "; ")
+            + abbreviate(each, 3, "; ")
         )
     if long := sorted(table.rows[row] for row in kept[fleet.departure_s - fleet.arrival_s > _LONG_STAY_S]):
         table.warn(f"a stay lasts over two weeks in {some_rows(long)}. Are its day and month swapped?")

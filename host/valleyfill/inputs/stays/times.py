@@ -5,12 +5,12 @@ import re
 import numpy as np
 
 from valleyfill.arrays import Floats
-from valleyfill.horizon import Horizon
 from valleyfill.inputs.remarks import quoted, some_rows
 from valleyfill.inputs.settings import FleetSettings
 from valleyfill.inputs.tables.clocks import Instants, in_listed_zones, localize, zone_of
 from valleyfill.inputs.tables.table import Table
 from valleyfill.inputs.tables.times import Stamps, TimeReader
+from valleyfill.problem.horizon import Horizon
 
 _NAMES = ("arrival", "arrival_date", "departure", "departure_date")
 

@@ -9,12 +9,12 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from valleyfill.arrays import Bools, Floats
-from valleyfill.horizon import Horizon
 from valleyfill.inputs.remarks import quoted
 from valleyfill.inputs.settings import DatedFileSettings, fixed_offset
 from valleyfill.inputs.tables.columns import Column, words
 from valleyfill.inputs.tables.table import Table
 from valleyfill.inputs.tables.times import ZONE_HOURS, Stamps, own_offsets_s
+from valleyfill.problem.horizon import Horizon
 
 _QUARTER_HOUR_S = 900  # clocks change on one, everywhere
 _MOST_ZONES = 100  # a column with more holds something else

@@ -9,13 +9,14 @@ from pathlib import Path
 
 from valleyfill.errors import InputError, did_you_mean
 from valleyfill.inputs.limits import MAX_TABLE_CELLS, refuse_above
-from valleyfill.inputs.remarks import Remarks, counted, quoted, some, some_rows
+from valleyfill.inputs.remarks import Remarks, quoted, some_rows
 from valleyfill.inputs.settings import FileSettings
 from valleyfill.inputs.tables.columns import Column, best_matches, squash
 from valleyfill.inputs.tables.layout import Layout, body, find_layout
 from valleyfill.inputs.tables.numbers import Stored
 from valleyfill.inputs.tables.sheets import Sheet, read_sheets
 from valleyfill.inputs.tables.table import ABSENT, Found, Table
+from valleyfill.wording import abbreviate, counted
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ def _choose_sheet(source: Source, columns: Sequence[Column]) -> tuple[Sheet, Lay
     if most < 2:
         return max(choices, key=lambda choice: len(choice[0].cells))
     if len(alike) > 1:
-        forms = some([sheet.form for sheet, _ in alike])
+        forms = abbreviate([sheet.form for sheet, _ in alike])
         source.remarks.warn(source.path, f"read the first of {forms}; {source.section} sheet names another")
     return alike[0]
 
@@ -114,7 +115,7 @@ def _keep_rows_where(table: Table) -> None:
         index = _position(table, name, "where")
         kept = [row for row, cell in enumerate(table.cells[index]) if cell == str(wanted)]
         if not kept:
-            values = some([quoted(value) for value in dict.fromkeys(table.cells[index])])
+            values = abbreviate([quoted(value) for value in dict.fromkeys(table.cells[index])])
             raise table.error(
                 f'{table.section} where: {table.label(index)} is never "{wanted}", but {values}'
             )

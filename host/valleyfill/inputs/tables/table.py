@@ -9,12 +9,13 @@ import numpy as np
 
 from valleyfill.arrays import Bools, Floats
 from valleyfill.errors import InputError
-from valleyfill.inputs.remarks import Remarks, SkippedRow, counted, quoted, some
+from valleyfill.inputs.remarks import Remarks, SkippedRow, quoted
 from valleyfill.inputs.settings import FileSettings
 from valleyfill.inputs.tables import numbers
 from valleyfill.inputs.tables.columns import Column, squash
 from valleyfill.inputs.tables.layout import Layout
 from valleyfill.inputs.tables.sheets import Sheet
+from valleyfill.wording import abbreviate, counted
 
 # What other systems write for a value that they do not have.
 ABSENT = frozenset(
@@ -205,7 +206,7 @@ class Table:
         skipped = [SkippedRow(self.path, self.rows[row], self.faults[row]) for row in sorted(self.faults)]
         if skipped:
             self.remarks.skipped += skipped
-            named = some([f"row {row.row}: {row.reason}" for row in skipped], 3, "; ")
+            named = abbreviate([f"row {row.row}: {row.reason}" for row in skipped], 3, "; ")
             rest = ', which "valleyfill check" lists' if len(skipped) > 3 else ""
             self.warn(f"skipped {len(skipped):,} of {counted(len(self), 'row')} as unusable: {named}{rest}")
 
@@ -215,12 +216,12 @@ class Table:
         if not any(self.header):
             raise self.no_header_error()
         raise self.error(
-            f'no column for "{name}" among {some(list(map(quoted, filter(None, self.header))), 12)}. '
+            f'no column for "{name}" among {abbreviate(list(map(quoted, filter(None, self.header))), 12)}. '
             f'Name it with {self.section} columns = {{ {name} = "its header" }}{otherwise}'
         )
 
     def no_header_error(self) -> InputError:
-        first = some([cells[0] for cells in self.cells], 8) if self.rows else ""
+        first = abbreviate([cells[0] for cells in self.cells], 8) if self.rows else ""
         return self.error(
             f"the table has no header, and starts with {quoted(first)}. Name its columns in order, as in "
             f"{self.section} columns = [{_EXAMPLE_COLUMNS[self.section]}]"
@@ -242,7 +243,7 @@ class Table:
             for name, found in self.found.items()
         ]
         unused = [self.label(i) for i, cells in enumerate(self.cells) if i not in used and any(cells)]
-        self.note(f"columns {', '.join(parts)}" + (f"; not used: {some(unused, 12)}" if unused else ""))
+        self.note(f"columns {', '.join(parts)}" + (f"; not used: {abbreviate(unused, 12)}" if unused else ""))
 
 
 _EXAMPLE_COLUMNS = {

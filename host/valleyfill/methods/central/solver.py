@@ -7,13 +7,13 @@ from valleyfill.arrays import Floats, Ints, sum_by
 from valleyfill.chargers.base import Schedules
 from valleyfill.chargers.projection import fill_in_order, project
 from valleyfill.errors import ValleyfillError, import_extra
-from valleyfill.fleet import Fleet
 from valleyfill.grid.balanced import BalancedGrid
 from valleyfill.grid.base import Grid
 from valleyfill.grid.build import linearized
-from valleyfill.horizon import Horizon
 from valleyfill.methods.base import Control, Outcome, tolerances
 from valleyfill.methods.central.program import Cars, Program, formulate
+from valleyfill.problem.fleet import Fleet
+from valleyfill.problem.horizon import Horizon
 
 _MOST_SOLVES = 30
 _MOST_ITERATIONS = 80  # a program that has a solution takes under half of these

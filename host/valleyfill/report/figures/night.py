@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from valleyfill.arrays import Floats
-from valleyfill.horizon import Horizon
+from valleyfill.problem.horizon import Horizon
 from valleyfill.report.figures.base import GREY, INK, PALE, Figure, Spec, titled, values
 from valleyfill.report.words import clock
 

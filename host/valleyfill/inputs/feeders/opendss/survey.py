@@ -14,7 +14,7 @@ from valleyfill.inputs.feeders.opendss.engine import Engine
 from valleyfill.inputs.feeders.opendss.model import PHASES, Bus, DssFeeder, Load, RatedBranch
 from valleyfill.inputs.feeders.opendss.script import Script, read_script
 from valleyfill.inputs.feeders.radial import Forest, grow_forest
-from valleyfill.inputs.remarks import some
+from valleyfill.wording import abbreviate
 
 _SOLVER = "set mode=snapshot loadmodel=powerflow maxcontroliter=100"
 # Nothing reads them, and one that watches no element crashes the engine.
@@ -237,7 +237,7 @@ def _ratings(elements: list[_Element], forest: Forest, buses: Mapping[str, Bus])
 
 def _script_notes(script: Script, dss: Any) -> Iterator[str]:
     if script.left_out:
-        yield f"Not run, since they do not define the circuit: {some(list(script.left_out), most=20)}."
+        yield f"Not run, since they do not define the circuit: {abbreviate(list(script.left_out), most=20)}."
     for name, path in script.found_elsewhere.items():
         yield f"{name} does not exist, so {path} was read in its place."
     if (multiplier := dss.Solution.LoadMult()) != 1:
@@ -248,7 +248,7 @@ def _script_notes(script: Script, dss: Any) -> Iterator[str]:
     elif fixed:
         yield (
             f"{sum(fixed.values()):,.1f} kW of load is marked fixed or exempt. The power flow leaves it "
-            f"unscaled, as OpenDSS does, though the total load scales it: {some(list(fixed), most=3)}."
+            f"unscaled, as OpenDSS does, though the total load scales it: {abbreviate(list(fixed), most=3)}."
         )
 
 
@@ -265,16 +265,16 @@ def _circuit_notes(
 ) -> Iterator[str]:
     levels = sorted({round(bus.kv * np.sqrt(3), 3) for bus in buses.values()}, reverse=True)
     yield (
-        f"An unbalanced OpenDSS model at {some([f'{kv:g}' for kv in levels], most=8)} kV. A charger whose "
+        f"An unbalanced OpenDSS model at {abbreviate([f'{kv:g}' for kv in levels], most=8)} kV. A charger whose "
         "bus names no phase draws from all the phases of that bus."
     )
     if controls:
-        counted = some([f"{count} {kind}" for kind, count in controls.items()], most=11)
+        counted = abbreviate([f"{count} {kind}" for kind, count in controls.items()], most=11)
         yield f"Its controls ({counted}) act in the power flow that checks a plan."
     if rebased:
-        yield f"Voltage bases were missing or did not fit, and come from the windings at: {some(rebased)}."
+        yield f"Voltage bases were missing or did not fit, and come from the windings at: {abbreviate(rebased)}."
     if floating := [name for name, bus in buses.items() if not bus.grounded]:
-        yield f"Buses without a ground, where a charger needs two or three phases: {some(floating)}."
+        yield f"Buses without a ground, where a charger needs two or three phases: {abbreviate(floating)}."
     if dead_loads:
         kw, names = sum(load.kw for load in dead_loads), [load.name for load in dead_loads]
-        yield f"{kw:,.1f} kW of load is cut off from the source, and left out: {some(names)}."
+        yield f"{kw:,.1f} kW of load is cut off from the source, and left out: {abbreviate(names)}."

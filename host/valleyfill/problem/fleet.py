@@ -6,11 +6,22 @@ method, and no other method may import this module.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from valleyfill.arrays import Floats, Ints, sum_by
-from valleyfill.horizon import Horizon
+from valleyfill.problem.horizon import Horizon
+
+
+class Stay(NamedTuple):
+    """One car's time at a charger, as that charger is told of it."""
+
+    arrival_ms: int  # since the Unix epoch
+    departure_ms: int
+    need_kwh: float  # from the grid
+    max_kw: float
+    min_kw: float
 
 
 @dataclass(frozen=True)
@@ -69,3 +80,18 @@ class Fleet:
             max_kw=self.max_kw[stays],
             min_kw=self.min_kw[stays],
         )
+
+
+def stays_by_charger(fleet: Fleet) -> dict[str, list[Stay]]:
+    stays: dict[str, list[Stay]] = {name: [] for name in fleet.ids}
+    for row, charger in enumerate(fleet.charger):
+        stays[fleet.ids[charger]].append(
+            Stay(
+                arrival_ms=round(1000 * float(fleet.arrival_s[row])),
+                departure_ms=round(1000 * float(fleet.departure_s[row])),
+                need_kwh=float(fleet.energy_kwh[row] / fleet.efficiency[row]),
+                max_kw=float(fleet.max_kw[row]),
+                min_kw=float(fleet.min_kw[row]),
+            )
+        )
+    return stays

@@ -1,0 +1,1 @@
+"""What is to be planned, whichever files it was read from."""
