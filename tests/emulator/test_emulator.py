@@ -3,15 +3,15 @@ import json
 import pytest
 
 from valleyfill.boardkit.compiling import compile_firmware, compile_module, compile_unlinked
-from valleyfill.emulator import emulator as emulator_module
-from valleyfill.emulator import process
-from valleyfill.emulator.emulator import Emulator
-from valleyfill.emulator.runtime import EmulatorError
-from valleyfill.emulator.script import run_script
 from valleyfill.errors import InputError
 from valleyfill.links.keys import Keys
 from valleyfill.links.link import Patience
 from valleyfill.links.network import Network
+from valleyfill.simulation.emulator import emulator as emulator_module
+from valleyfill.simulation.emulator import process
+from valleyfill.simulation.emulator.emulator import Emulator
+from valleyfill.simulation.emulator.runtime import EmulatorError
+from valleyfill.simulation.emulator.script import run_script
 
 KEYS = Keys.ephemeral()
 QUICK = Patience(board_s=1, rest_s=0)

@@ -9,7 +9,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
-from valleyfill.emulator.runtime import PACKAGE, SHA256, VERSION, EmulatorError, install_runtime
+from valleyfill.simulation.emulator.runtime import PACKAGE, SHA256, VERSION, EmulatorError, install_runtime
 
 NAME = PACKAGE.removesuffix(f"@{VERSION}")
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from tests.links.rig import FakeBoard, Wire, settings_for
-from valleyfill.emulator.emulator import Emulator
 from valleyfill.links.keys import Keys
 from valleyfill.links.network import Network
+from valleyfill.simulation.emulator.emulator import Emulator
 from vfcharger import kernels
 
 

@@ -7,9 +7,9 @@ import pytest
 
 from tests.links.rig import Counting, FakeBoard, line_of, settings_for, with_version
 from tests.wire.peek import peek
-from valleyfill.emulator.script import run_script
 from valleyfill.links.discovery import Hello
 from valleyfill.links.session import Call, Channel, Session
+from valleyfill.simulation.emulator.script import run_script
 from vfwire import frame as wire
 from vfwire import messages, planning
 

@@ -17,12 +17,12 @@ from valleyfill.chargers.broker.hub import Hub
 from valleyfill.chargers.live.base import Grants
 from valleyfill.chargers.live.connect import connect_live
 from valleyfill.chargers.live.driver import Inbox, Wish
-from valleyfill.emulator.emulator import Emulator
 from valleyfill.files import EXAMPLES
 from valleyfill.gateway import service
 from valleyfill.gateway.site import BoardSite
 from valleyfill.links.keys import Keys
 from valleyfill.links.network import Network
+from valleyfill.simulation.emulator.emulator import Emulator
 
 FLEET = """id,bus,arrival,departure,energy_kwh,max_kw
 a,633,2026-01-15 19:00,2026-01-15 21:00,4.5,6.6

@@ -14,7 +14,6 @@ from tests.wire.peek import peek
 from valleyfill.chargers.base import Prices, Step
 from valleyfill.chargers.boards.planners import BoardChargers
 from valleyfill.chargers.model import ModelChargers
-from valleyfill.emulator.emulator import Emulator
 from valleyfill.errors import InputError, ValleyfillError
 from valleyfill.files import EXAMPLES
 from valleyfill.inputs.load import load_scenario
@@ -22,6 +21,7 @@ from valleyfill.links.keys import Keys
 from valleyfill.links.link import Patience
 from valleyfill.links.network import Network
 from valleyfill.problem.fleet import stays_by_charger
+from valleyfill.simulation.emulator.emulator import Emulator
 from vfwire import planning
 
 FLEET, NIGHT = awkward_fleet(), night()

@@ -11,12 +11,12 @@ from valleyfill.boardkit.compiling import compile_module
 from valleyfill.chargers.base import Prices, Step
 from valleyfill.chargers.live.boards import LiveBoards
 from valleyfill.chargers.live.linked import LinkedPart
-from valleyfill.emulator import emulator as emulator_module
-from valleyfill.emulator import process
-from valleyfill.emulator.emulator import Emulator
-from valleyfill.emulator.script import run_script
 from valleyfill.links.keys import Keys
 from valleyfill.links.network import Network
+from valleyfill.simulation.emulator import emulator as emulator_module
+from valleyfill.simulation.emulator import process
+from valleyfill.simulation.emulator.emulator import Emulator
+from valleyfill.simulation.emulator.script import run_script
 
 OUTPUTS = {"openevse": {"uart": 1, "tx": 4, "rx": 5}, "pilot": {"pilot": 1, "sense": 2}}
 # The least that keeps either output busy: a car that is always there, and a controller that always agrees.

@@ -13,9 +13,9 @@ from valleyfill.chargers.hardware import Hardware
 from valleyfill.chargers.live import linked
 from valleyfill.chargers.live.connect import connect_live
 from valleyfill.chargers.live.driver import Wish
-from valleyfill.emulator.emulator import Emulator
 from valleyfill.errors import InputError
 from valleyfill.links.keys import Keys
+from valleyfill.simulation.emulator.emulator import Emulator
 
 NIGHT = night_of()
 

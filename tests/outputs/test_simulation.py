@@ -13,10 +13,10 @@ from valleyfill.chargers.hardware import Hardware
 from valleyfill.chargers.live.base import Grants
 from valleyfill.chargers.live.connect import simulate
 from valleyfill.chargers.live.events import Link, PowerCut, Quirks, stay_events
-from valleyfill.emulator.emulator import Emulator
 from valleyfill.errors import InputError
 from valleyfill.links.keys import Keys
 from valleyfill.problem.fleet import Fleet
+from valleyfill.simulation.emulator.emulator import Emulator
 
 NIGHT = night_of(slots=96, start="2026-01-15 12:00")
 SIMULATED = {"output": {"kind": "simulated"}}

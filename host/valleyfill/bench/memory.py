@@ -14,14 +14,14 @@ from valleyfill.boardkit.profiles import Profile, all_profiles
 from valleyfill.chargers.base import Prices, Slices, Step, Sums
 from valleyfill.chargers.connect import connect
 from valleyfill.chargers.model import ModelChargers
-from valleyfill.emulator.emulator import Heap
-from valleyfill.emulator.script import run_script
 from valleyfill.errors import ValleyfillError
 from valleyfill.grid.build import build_grid
 from valleyfill.inputs.scenario import Scenario
 from valleyfill.methods import exact
 from valleyfill.methods.base import Control
 from valleyfill.planning import Method
+from valleyfill.simulation.emulator.emulator import Heap
+from valleyfill.simulation.emulator.script import run_script
 
 log = logging.getLogger(__name__)
 

@@ -10,13 +10,13 @@ from typing import Any
 
 from valleyfill.boardkit.profiles import DEFAULT_BOARD, load_profile
 from valleyfill.chargers.hardware import Hardware
-from valleyfill.emulator.emulator import Emulator, Heap, Traffic
 from valleyfill.errors import ValleyfillError
 from valleyfill.grid.build import build_grid
 from valleyfill.inputs.scenario import Scenario
 from valleyfill.links.keys import Keys
 from valleyfill.methods.paper.grouping import group_nodes
 from valleyfill.planning import Method, plan
+from valleyfill.simulation.emulator.emulator import Emulator, Heap, Traffic
 
 METHODS: tuple[Method, ...] = ("spds", "spmds", "exact")
 
@@ -81,7 +81,10 @@ def on_the_bench(
 @contextmanager
 def _no_warnings() -> Iterator[None]:
     """That models play most cars, and that a plan was cut short, is as intended here."""
-    logs = [logging.getLogger(f"valleyfill.{name}") for name in ("chargers", "planning", "emulator.process")]
+    logs = [
+        logging.getLogger(f"valleyfill.{name}")
+        for name in ("chargers", "planning", "simulation.emulator.process")
+    ]
     levels = [log.level for log in logs]
     for log in logs:
         log.setLevel(logging.ERROR)

@@ -22,11 +22,11 @@ def command(
     keys: options.Keys = None,
 ) -> None:
     """Serve an emulated board for each car until Ctrl-C, and print the URL of each port."""
-    from valleyfill.emulator.emulator import Emulator, lab_settings
-    from valleyfill.emulator.runtime import EmulatorError
     from valleyfill.inputs.load import load_scenario
     from valleyfill.links.keys import Keys
     from valleyfill.problem.fleet import stays_by_charger
+    from valleyfill.simulation.emulator.emulator import Emulator, lab_settings
+    from valleyfill.simulation.emulator.runtime import EmulatorError
 
     loaded = load_scenario(scenario)
     for warning in loaded.warnings:

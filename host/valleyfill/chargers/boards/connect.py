@@ -44,7 +44,7 @@ def open_emulated(
     hardware: Hardware, stays: Mapping[str, Sequence[Stay]], slots: int, *, cars: bool = False
 ) -> Iterator[Network]:
     """A board for each id, holding its stays and, with `cars`, a simulated car. Neighbours share a port."""
-    from valleyfill.emulator.emulator import Emulator, lab_settings
+    from valleyfill.simulation.emulator.emulator import Emulator, lab_settings
 
     settings = lab_settings(slots, cars=cars, rows=hardware.slice_rows)
     keys = Keys.ephemeral()

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from valleyfill.boardkit.compiling import compile_firmware, compile_module
-from valleyfill.emulator.runtime import NODE, EmulatorError, install_runtime
+from valleyfill.simulation.emulator.runtime import NODE, EmulatorError, install_runtime
 
 log = logging.getLogger(__name__)
 

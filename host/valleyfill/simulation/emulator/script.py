@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from contextlib import closing
 
 from valleyfill.boardkit.compiling import compile_firmware, compile_module, compile_unlinked
-from valleyfill.emulator.process import NodeProcess, machine_options
+from valleyfill.simulation.emulator.process import NodeProcess, machine_options
 
 
 def run_script(

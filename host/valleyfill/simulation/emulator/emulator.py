@@ -10,9 +10,9 @@ from typing import Any, Self, TypeVar
 
 from valleyfill.boardkit.profiles import DEFAULT_BOARD, load_profile
 from valleyfill.boardkit.settings import settings_file
-from valleyfill.emulator.process import NodeProcess, encode_files, machine_options
 from valleyfill.errors import InputError
 from valleyfill.links.keys import Keys
+from valleyfill.simulation.emulator.process import NodeProcess, encode_files, machine_options
 from vfwire.settings import FILE, SLOTS
 
 Result = TypeVar("Result")
