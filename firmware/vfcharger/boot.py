@@ -22,7 +22,7 @@ def start(settings: "dict[str, Any]", platform: "Platform") -> "tuple[Charger, C
     charger = Charger(settings, platform)
     if not settings["output"]:
         return charger, None
-    from vfcharger.live import attach
+    from vfcharger.control import attach
 
     try:
         return charger, attach(charger, settings).stop

@@ -10,7 +10,7 @@ import struct
 from binascii import unhexlify
 
 from vfcharger import VERSION
-from vfcharger.planner import Planner
+from vfcharger.planning.planner import Planner
 from vfwire import frame as wire
 from vfwire import messages
 

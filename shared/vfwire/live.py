@@ -11,14 +11,26 @@ LOWER = 0x23
 GRANT = 0x24
 DRIVER = 0x25
 SIMULATE = 0x26
+DESCRIBE = 0x27  # firmware 0.1.0 refuses it
 
 # night, slot_ms, slots, now_ms, local time of day at the night's start, when the clocks change, by how much
 POLL_LAYOUT = "<IIHqiii"
 STATUS_LAYOUT = "<BIII"  # flags, draw_w, fallback_w, watts for each amp
+DESCRIPTION_LAYOUT = "<HHBH"  # least current and step of current, in tenths of an amp; phases; slots
+NIGHT_LAYOUT = "<I"  # night
 SLOT_LAYOUT = "<IH"  # night, slot
 GRANT_LAYOUT = "<IHHIH"  # night, first slot, lease, fallback_w, unit_w; then a u16 of units for each slot
 DRIVER_LAYOUT = "<Biiiii"  # is default, need_wh, leave at time of day, leave in seconds, max_w, min_w
 SIMULATE_LAYOUT = "<IBiiii"  # wait_ms, what happens then, its four arguments
+
+# The flags of a status
+PLUGGED = 1
+WANTS_ENERGY = 2
+STALE = 4
+RESTARTED = 8
+ASLEEP = 16
+DRAWS_LESS = 32
+FAULT = 64
 
 # The refusals of this family
 WRONG_NIGHT = 32

@@ -10,7 +10,7 @@ from tests.links.rig import FakeBoard, Wire, settings_for
 from valleyfill.links.keys import Keys
 from valleyfill.links.network import Network
 from valleyfill.simulation.emulator.emulator import Emulator
-from vfcharger import kernels
+from vfcharger.planning import kernels
 
 
 def ulab_kernel_on_numpy_float32(monkeypatch):
@@ -26,7 +26,7 @@ def ulab_kernel_on_numpy_float32(monkeypatch):
         sum=lambda x: np.sum(x, dtype=np.float32),
     )
     monkeypatch.setitem(sys.modules, "ulab", types.SimpleNamespace(numpy=numpy))
-    spec = importlib.util.find_spec("vfcharger.kernels.with_ulab")
+    spec = importlib.util.find_spec("vfcharger.planning.kernels.with_ulab")
     kernel = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(kernel)
     monkeypatch.delitem(sys.modules, "ulab")

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from valleyfill.chargers.projection import project
 from valleyfill.methods.exact import nonnegative
-from vfcharger import onset
+from vfcharger.planning import on_off_slots
 
 seeds = st.integers(0, 100_000)
 
@@ -52,7 +52,7 @@ def test_the_chosen_slots_can_always_take_the_need(seed, slots, min_w, starts):
     cap, floor = (3700 * plugged).astype(int), (min_w * plugged).astype(int)
     power = (cap * rng.random(slots) ** rng.uniform(0.1, 4) * (rng.random(slots) > 0.3)).astype(int)
     need, on = int(power.sum()), bytearray(slots)
-    onset.choose(on, power.tolist(), floor.tolist(), cap.tolist(), need, starts, False, seed % 256)
+    on_off_slots.choose(on, power.tolist(), floor.tolist(), cap.tolist(), need, starts, False, seed % 256)
     chosen = np.flatnonzero(on)
     assert floor[chosen[:-1]].sum() <= need <= cap[chosen].sum()
     assert (np.diff(chosen) > 1).sum() < starts
@@ -62,5 +62,5 @@ def test_a_run_does_not_grow_into_slots_that_the_smooth_plan_left_empty():
     power = [3700] * 4 + [0] * 6 + [300] * 30
     for lot in range(256):
         on = bytearray(40)
-        onset.choose(on, power, [1380] * 40, [3700] * 40, sum(power), 4, False, lot)
+        on_off_slots.choose(on, power, [1380] * 40, [3700] * 40, sum(power), 4, False, lot)
         assert not any(on[4:10])

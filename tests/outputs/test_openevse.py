@@ -13,7 +13,7 @@ from tests.outputs.evse import Evse, number, xor
 from valleyfill.chargers.live.boards import LiveBoards
 from valleyfill.chargers.live.world import World
 from valleyfill.errors import InputError
-from vfcharger.live import attach
+from vfcharger.control import attach
 from vfwire import live
 from vfwire.messages import Refusal
 

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 from pytest import approx
 
-from vfcharger.live import attach
+from vfcharger.control import attach
 
 
 class Wires:

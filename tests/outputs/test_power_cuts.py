@@ -14,10 +14,10 @@ from pytest import approx
 from tests.outputs.bench import Bench, grants_of, night_of
 from valleyfill.chargers.live.events import Link, PowerCut, Unplug
 from valleyfill.chargers.live.model import ModelPart
-from vfcharger.live import store
-from vfcharger.live.rehearsal import Rehearsal
-from vfcharger.live.service import Live
-from vfcharger.outputs.simulated import SimulatedCar
+from vfcharger.control import store
+from vfcharger.control.service import ControlService
+from vfcharger.simulation.car import SimulatedCar
+from vfcharger.simulation.service import SimulationService
 
 
 class PowerLost(BaseException):
@@ -77,7 +77,7 @@ class Flash:
 def bench_on(flash, monkeypatch, night=None):
     monkeypatch.setattr(store, "open", flash.open, raising=False)
     part = ModelPart({"ev": "bus"}, ["bus"])
-    part._boards["ev"] = Rehearsal({}, store.Store(""), SimpleNamespace(stays=[]), 96)
+    part._boards["ev"] = SimulationService({}, store.Store(""), SimpleNamespace(stays=[]), 96)
     return Bench(night, part)
 
 
@@ -106,7 +106,7 @@ def test_the_state_opens_after_a_cut_at_every_byte_of_every_write(kind, monkeypa
         except PowerLost:
             flash.steps, done = -1, len(flash.saved)
         assert store.Store("").load() in whole.saved[done - 1 : done + 1]
-        board = Live(SimulatedCar({}), store.Store(""), None, 96)
+        board = ControlService(SimulatedCar({}), store.Store(""), None, 96)
         assert board.save()
         assert store.Store("").load() == flash.saved[-1]
     assert steps > sum(map(len, whole.saved))

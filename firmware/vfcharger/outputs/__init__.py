@@ -11,7 +11,9 @@ class Output:
     """The live service offers a power, lets time pass, and reads the attributes."""
 
     def __init__(self, settings: "dict[str, Any]") -> None:
-        self.amp_w = int(settings.get("volts", 230) * settings.get("phases", 1))
+        self.phases = int(settings.get("phases", 1))
+        self.amp_w = int(settings.get("volts", 230) * self.phases)
+        self.step_da = 0  # the current is set in steps of this many tenths of an amp, or freely if 0
         self.min_w = 6 * self.amp_w
         self.max_w = int(settings.get("max_amps", 16) * self.amp_w)
         if not 0 < self.min_w <= self.max_w <= 80 * self.amp_w:

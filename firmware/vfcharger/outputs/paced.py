@@ -15,7 +15,7 @@ _RISE_MS = 15000
 class Paced(Output):
     def __init__(self, settings: "dict[str, Any]", step_da: int) -> None:
         super().__init__(settings)
-        self._step_da = step_da
+        self.step_da = step_da
         self._pilot_da = 0  # tenths of an amp; 0 is a pause
         self._wanted_da = 0
         self._held_ms = HOLD_MS
@@ -24,7 +24,7 @@ class Paced(Output):
 
     def offer(self, watts: int) -> int:
         wanted_da = min(watts, self.max_w) * 10 // self.amp_w if watts >= self.min_w else 0
-        wanted_da -= wanted_da % self._step_da
+        wanted_da -= wanted_da % self.step_da
         if wanted_da > self._wanted_da:
             self._wanted_ms = 0
         self._wanted_da = wanted_da

@@ -20,7 +20,7 @@ from valleyfill.chargers.base import (
 from valleyfill.chargers.projection import fill_in_order, project
 from valleyfill.problem.fleet import Fleet
 from valleyfill.problem.horizon import Horizon
-from vfcharger import onset
+from vfcharger.planning import on_off_slots
 
 SLICE_ROWS = 128  # as on every board that has a profile
 MOST_STARTS = 4  # some cars give up or fault after more pauses in one stay
@@ -60,7 +60,9 @@ class ModelChargers:
         self._asked = fleet.need_kwh(horizon) / horizon.slot_hours
         self._warm = None if warm_kw is None else warm_kw[fleet.charger] * (self._cap > 0)
         self._stepped = (self._floor_share > 0) & (self._asked > 0)
-        self._lot = np.array([onset.lot_of(name) for name in fleet.ids], dtype=np.intp)[fleet.charger]
+        self._lot = np.array([on_off_slots.hash_bucket(name) for name in fleet.ids], dtype=np.intp)[
+            fleet.charger
+        ]
         self._starts = np.full(stays, MOST_STARTS) if starts is None else starts
         self._running = np.zeros(stays, dtype=bool) if running is None else running
         part = max(_CELLS_AT_ONCE // horizon.slots, 1)
@@ -147,7 +149,7 @@ class ModelChargers:
             slots, on, power, floor = self._in_watts(stay, self._kw[stay])
             cap = np.floor(1000 * self._cap[stay, slots]).astype(int).tolist()
             need = int(np.ceil(1000 * self._need[stay]))
-            onset.choose(on, power, floor, cap, need, *self._habits(stay))
+            on_off_slots.choose(on, power, floor, cap, need, *self._habits(stay))
             self._confine(stay, slots[np.flatnonzero(on)])
         self._chosen = bound
 
@@ -155,7 +157,7 @@ class ModelChargers:
         kw = self._kw * (1 - price.clip(0, 1))[self._point]
         for stay in np.flatnonzero(self._chosen & (kw < self._kw).any(axis=1)).tolist():
             slots, on, power, floor = self._in_watts(stay, kw[stay])
-            onset.thin(on, power, floor, *self._habits(stay))
+            on_off_slots.thin(on, power, floor, *self._habits(stay))
             self._confine(stay, slots[np.flatnonzero(on)])
             kw[stay] = np.minimum(kw[stay].clip(self._low[stay], self._high[stay]), self._kw[stay])
         self._kw = kw

@@ -16,7 +16,7 @@ from valleyfill.chargers.boards import codec
 from valleyfill.chargers.boards.codec import Nonsense, Outline, Upload
 from valleyfill.problem.fleet import Stay
 from valleyfill.problem.horizon import Horizon
-from vfcharger.onset import lot_of
+from vfcharger.planning.on_off_slots import hash_bucket
 from vfwire import planning
 from vfwire.frame import MAX_PAYLOAD
 
@@ -52,7 +52,7 @@ class Round:
 class Member:
     def __init__(self, name: str, point: int, horizon: Horizon, rows: Sequence[Stay] | None) -> None:
         """`rows` are its stays, where the board is to be handed them."""
-        self.name, self.point, self.lot = name, point, lot_of(name)
+        self.name, self.point, self.lot = name, point, hash_bucket(name)
         self.rating_kw = 0.0
         self.outlines: tuple[Outline, ...] = ()
         self.uploads: list[Upload] = []  # for each stay, the last that was heard

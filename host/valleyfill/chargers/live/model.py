@@ -10,8 +10,8 @@ from valleyfill.arrays import Floats
 from valleyfill.chargers.model import SLICE_ROWS, ModelChargers
 from valleyfill.problem.fleet import Fleet
 from valleyfill.problem.horizon import Horizon
-from vfcharger.live.rehearsal import Rehearsal
-from vfcharger.live.store import Store
+from vfcharger.control.store import Store
+from vfcharger.simulation.service import SimulationService
 from vfwire.messages import Refusal
 
 _MOST_SLOTS = 0xFFFF
@@ -34,7 +34,7 @@ class _Memory(Store):
 class _Planner:
     """Where the service leaves the stay to plan: arrival and departure in ms, kWh, rates, starts, running."""
 
-    stays: list[list[float]] = field(default_factory=list)
+    stays: list[Any] = field(default_factory=list)
 
 
 class ModelPart:
@@ -46,7 +46,7 @@ class ModelPart:
         self.ids = tuple(buses)
         self._buses, self._points = buses, points
         self._slice_rows = SLICE_ROWS if slice_rows is None else slice_rows
-        self._boards = {name: Rehearsal({}, _Memory(), _Planner(), _MOST_SLOTS) for name in buses}
+        self._boards = {name: SimulationService({}, _Memory(), _Planner(), _MOST_SLOTS) for name in buses}
 
     def request(self, kind: int, payloads: Mapping[str, bytes]) -> dict[str, bytes | Refusal]:
         replies: dict[str, bytes | Refusal] = {}
@@ -61,7 +61,11 @@ class ModelPart:
         return replies
 
     def planners(self, ids: Sequence[str], horizon: Horizon, warm_kw: Floats | None) -> ModelChargers:
-        rows = [[i, *stay] for i, name in enumerate(ids) for stay in self._boards[name].live.planner.stays]
+        rows = [
+            [i, *vars(stay).values()]
+            for i, name in enumerate(ids)
+            for stay in self._boards[name].live.planner.stays
+        ]
         charger, from_ms, to_ms, kwh, max_kw, min_kw, starts, running = np.array(rows, float).reshape(-1, 8).T
         fleet = Fleet(
             ids=tuple(ids),

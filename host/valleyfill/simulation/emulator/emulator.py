@@ -166,9 +166,9 @@ def lab_settings(slots: int, *, cars: bool, rows: int | None = None) -> dict[str
 
 def _imports(settings: Mapping[str, Any]) -> list[str]:
     """What every board would import as it boots."""
-    live = ["vfcharger.live", "vfcharger.live.rehearsal"] if settings.get("output") else []
+    live = ["vfcharger.control", "vfcharger.simulation.service"] if settings.get("output") else []
     kernel = "plain" if settings.get("kernel") == "plain" else "with_ulab"
-    return ["vfwire.settings", "vfcharger.boot", f"vfcharger.kernels.{kernel}", *live]
+    return ["vfwire.settings", "vfcharger.boot", f"vfcharger.planning.kernels.{kernel}", *live]
 
 
 def _share_out(items: list[Result], parts: int) -> list[list[Result]]:

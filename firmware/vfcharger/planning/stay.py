@@ -11,9 +11,9 @@ from vfwire import planning
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Iterable, Iterator, Sequence
-    from typing import Any
 
-    from vfcharger.kernels import Kernel, Vector
+    from vfcharger.planning.kernels import Kernel, Vector
+    from vfcharger.planning.need import Need
 
 _MOST_STEPS = 40  # Newton steps end in a handful; this bounds the bisections that guard them
 _ROUNDING = 2e-6  # of a sum of float32
@@ -23,14 +23,14 @@ class Stay:
     def __init__(
         self,
         kernel: "Kernel",
-        row: "Sequence[Any]",
+        row: "Need",
         caps: "tuple[float, float]",
         asked: float,
         views: "list[Vector]",
     ) -> None:
         """`caps` are the rates allowed in its first and its last slot, which it may fill only in part."""
         self.kernel, self.row = kernel, row
-        self.max_kw: float = row[3]
+        self.max_kw: float = row.max_kw
         self.kw, self.cap, self.price, self.trial = views  # the last two are shared with the other stays
         for k in range(len(self.kw)):
             self.kw[k], self.cap[k] = 0, self.max_kw

@@ -2,16 +2,15 @@
 
 from math import ceil
 
-from vfcharger import onset
+from vfcharger.planning import on_off_slots
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterator
 
-    from vfcharger.kernels import Vector
-    from vfcharger.stay import Stay
+    from vfcharger.planning.kernels import Vector
+    from vfcharger.planning.stay import Stay
 
-_MOST_STARTS = 4  # some cars give up or fault after more pauses in one stay
 _SLACK_W = 0.01  # so that a rate in whole watts is not rounded away from itself
 
 
@@ -23,7 +22,7 @@ def choose_slots(stay: "Stay", name: str) -> "Iterator[None]":
     yield
     cap = _each_slot(stay, lambda kw: int(1000 * kw + _SLACK_W))
     need = ceil(1000 * stay.need - _SLACK_W)
-    onset.choose(on, power, _floors(stay), cap, need, *_habits(stay, name))
+    on_off_slots.choose(on, power, _floors(stay), cap, need, *_habits(stay, name))
     confine(stay, on)
     yield
 
@@ -35,7 +34,7 @@ def thin_slots(stay: "Stay", name: str) -> "Iterator[None]":
     yield
     power = _in_watts(trial)
     yield
-    onset.thin(on, power, _floors(stay), *_habits(stay, name))
+    on_off_slots.thin(on, power, _floors(stay), *_habits(stay, name))
     low = confine(stay, on)
     yield
     for k in range(len(trial)):
@@ -46,7 +45,7 @@ def confine(stay: "Stay", on: "bytes | bytearray") -> "Vector":
     """Off outside these slots, and at least the minimum in all of them but the last. Gives those minimums."""
     low, room = stay.bounds
     low[:] = room[:] = stay.cap
-    stay.kernel.scale(low, min(stay.row[4] / stay.max_kw, 1), 0)
+    stay.kernel.scale(low, min(stay.row.min_kw / stay.max_kw, 1), 0)
     later = False
     for k in range(len(on) - 1, -1, -1):
         if not (on[k] and later):
@@ -68,7 +67,7 @@ def _in_watts(kw: "Vector") -> "list[int]":
 
 
 def _floors(stay: "Stay") -> "list[int]":
-    watts_per_kw = 1000 * stay.row[4] / stay.max_kw
+    watts_per_kw = 1000 * stay.row.min_kw / stay.max_kw
     return _each_slot(stay, lambda kw: ceil(watts_per_kw * kw - _SLACK_W))
 
 
@@ -80,5 +79,4 @@ def _each_slot(stay: "Stay", of_cap: "Callable[[float], int]") -> "list[int]":
 
 
 def _habits(stay: "Stay", name: str) -> "tuple[int, bool, int]":
-    starts, running = stay.row[5:] or (_MOST_STARTS, False)
-    return starts, running, onset.lot_of(name)
+    return stay.row.starts_left, stay.row.charging, on_off_slots.hash_bucket(name)

@@ -4,7 +4,7 @@ from array import array
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from vfcharger.kernels import Vector
+    from vfcharger.planning.kernels import Vector
 
 name = "plain"
 typecode = "f"

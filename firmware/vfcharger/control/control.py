@@ -2,13 +2,13 @@
 
 from array import array
 
-from vfcharger.live.night import UNMET, Night
-from vfcharger.live.stay import SLACK_J, Stay
-from vfcharger.live.store import pack, unpack
+from vfcharger.control.night import UNMET, Night
+from vfcharger.control.stay import SLACK_J, Stay
+from vfcharger.control.store import pack, unpack
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from vfcharger.live.store import Store
+    from vfcharger.control.store import Store
     from vfcharger.outputs import Output
 
 _SAVE_MS = 900000  # while a car draws, the state is saved after each slot, and at least this often

@@ -1,17 +1,19 @@
 """Carries out the committed schedule: the service that stands between the coordinator and the output."""
 
-from vfcharger.live.service import Live
-from vfcharger.live.store import Store
+from vfcharger.control.service import ControlService
+from vfcharger.control.store import Store
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
     from vfcharger.charger import Charger
-    from vfcharger.live.rehearsal import Rehearsal
+    from vfcharger.simulation.service import SimulationService
 
 
-def attach(charger: "Charger", settings: "dict[str, Any]", folder: str = "") -> "Live | Rehearsal":
+def attach(
+    charger: "Charger", settings: "dict[str, Any]", folder: str = ""
+) -> "ControlService | SimulationService":
     """Add the live service to a charger. ValueError if the output's settings or the state cannot be used."""
     try:
         service = _service(settings["output"], Store(folder), charger.planner, settings["slots"])
@@ -21,17 +23,17 @@ def attach(charger: "Charger", settings: "dict[str, Any]", folder: str = "") -> 
     return service
 
 
-def _service(output: "dict[str, Any]", *rest: "Any") -> "Live | Rehearsal":
+def _service(output: "dict[str, Any]", *rest: "Any") -> "ControlService | SimulationService":
     if output["kind"] == "openevse":
         from vfcharger.outputs.openevse import OpenEvse
 
-        return Live(OpenEvse(output), *rest)
+        return ControlService(OpenEvse(output), *rest)
     if output["kind"] == "pilot":
         from vfcharger.outputs.pilot import Pilot
 
-        return Live(Pilot(output), *rest)
+        return ControlService(Pilot(output), *rest)
     if output["kind"] == "simulated":
-        from vfcharger.live.rehearsal import Rehearsal
+        from vfcharger.simulation.service import SimulationService
 
-        return Rehearsal(output, *rest)
+        return SimulationService(output, *rest)
     raise ValueError("output: kind must be openevse, pilot or simulated")

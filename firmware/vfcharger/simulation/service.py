@@ -5,8 +5,8 @@ Only a board with the simulated output loads this, so no request can make a real
 
 import struct
 
-from vfcharger.live.service import Live
-from vfcharger.outputs.simulated import SimulatedCar
+from vfcharger.control.service import ControlService
+from vfcharger.simulation.car import SimulatedCar
 from vfwire import live
 
 TYPE_CHECKING = False
@@ -14,16 +14,16 @@ if TYPE_CHECKING:
     from collections.abc import Generator
     from typing import Any
 
-    from vfcharger.live.store import Store
+    from vfcharger.control.store import Store
 
 
-class Rehearsal:
+class SimulationService:
     family = 2
 
     def __init__(self, settings: "dict[str, Any]", store: "Store", planner: "Any", most_slots: int) -> None:
         self._settings = settings
         self.output = SimulatedCar(settings)
-        self.live = Live(self.output, store, planner, most_slots)
+        self.live = ControlService(self.output, store, planner, most_slots)
         self._driven = False  # time passes only when the host says so
         self._off_ms = 0
         self._script = list(planner.stays)  # played in real time, on a board that nobody drives
@@ -65,7 +65,7 @@ class Rehearsal:
             self._off_ms = max(self._off_ms, values[0])
         if event in (live.RESET, live.POWER_CUT):
             self.output.offer(0)
-            self.live = Live(self.output, self.live.store, self.live.planner, self.live.most_slots)
+            self.live = ControlService(self.output, self.live.store, self.live.planner, self.live.most_slots)
             yield
             self.live.sense(0)
         return b""
@@ -88,8 +88,9 @@ class Rehearsal:
         if 0 < self._unplug_ms <= now_ms:
             self._unplug_ms = 0
             self._unplug()
-        while self._script and self._script[0][0] <= now_ms:
-            _, leave_ms, *amounts = self._script.pop(0)[:5]
+        while self._script and self._script[0].arrival_ms <= now_ms:
+            need = self._script.pop(0)
+            leave_ms, amounts = need.departure_ms, (need.need_kwh, need.max_kw, need.min_kw)
             if leave_ms > now_ms:
                 need_wh, max_w, min_w = [round(1000 * amount) for amount in amounts]
                 self._plug(need_wh, (leave_ms - now_ms) // 1000, max_w, min_w)

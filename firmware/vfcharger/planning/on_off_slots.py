@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from collections.abc import Sequence
 
 
-def lot_of(name: str) -> int:
+def hash_bucket(name: str) -> int:
     """A fixed number below 256 that sets a charger apart from its neighbours."""
     return int(crc32(name.encode())) & 0xFF
 

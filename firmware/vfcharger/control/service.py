@@ -2,9 +2,10 @@
 
 import struct
 
-from vfcharger.live.control import Control
-from vfcharger.live.night import UNMET
-from vfcharger.live.stay import SLACK_J
+from vfcharger.control.control import Control
+from vfcharger.control.night import UNMET
+from vfcharger.control.stay import SLACK_J
+from vfcharger.planning.need import MOST_STARTS, Need
 from vfwire import live
 from vfwire.messages import MALFORMED, TOO_LARGE, Refusal
 
@@ -12,14 +13,13 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
-    from vfcharger.live.store import Store
+    from vfcharger.control.store import Store
     from vfcharger.outputs import Output
 
-_STARTS = 4  # in a stay
 _GRANT_HEAD = 14  # bytes
 
 
-class Live(Control):
+class ControlService(Control):
     family = 2
 
     def __init__(self, output: "Output", store: "Store", planner: "Any", most_slots: int) -> None:
@@ -32,6 +32,12 @@ class Live(Control):
             return self._poll(*struct.unpack(live.POLL_LAYOUT, payload))
         if kind == live.METER:
             return self._meter(struct.unpack("<I", payload)[0])
+        if kind == live.DESCRIBE:
+            output = self.output
+            least_da = 10 * output.min_w // output.amp_w
+            return struct.pack(
+                live.DESCRIPTION_LAYOUT, least_da, output.step_da, output.phases, self.most_slots
+            )
         if kind == live.REPLAN:
             self._replan(*struct.unpack(live.SLOT_LAYOUT, payload))
         elif kind in (live.LOWER, live.GRANT):
@@ -140,9 +146,11 @@ class Live(Control):
         max_w, min_w = self._rates_w()
         self.planner.stays = []
         if self._wants_energy() and need_j > SLACK_J and from_ms < stay.leave_ms and min_w <= max_w:
-            starts = max(_STARTS - stay.starts, 0 if stay.drawing else 1)
-            times_ms = [1000 * name + from_ms, 1000 * name + stay.leave_ms]
-            self.planner.stays = [times_ms + [need_j / 3.6e6, max_w / 1e3, min_w / 1e3, starts, stay.drawing]]
+            starts = max(MOST_STARTS - stay.starts, 0 if stay.drawing else 1)
+            arrival_ms, departure_ms = 1000 * name + from_ms, 1000 * name + stay.leave_ms
+            self.planner.stays = [
+                Need(arrival_ms, departure_ms, need_j / 3.6e6, max_w / 1e3, min_w / 1e3, starts, stay.drawing)
+            ]
         stay.asked = True
 
     def _commit(self, payload: "bytes | memoryview", raising: bool) -> None:

@@ -10,7 +10,7 @@ from ulab import numpy as np
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from vfcharger.kernels import Vector
+    from vfcharger.planning.kernels import Vector
 
 name = "ulab"
 typecode = "f" if np.zeros(1).itemsize == 4 else "d"

@@ -7,8 +7,9 @@ that it holds of the grid is one number for each row.
 import struct
 from array import array
 
-from vfcharger import kernels
-from vfcharger.stay import Stay
+from vfcharger.planning import kernels
+from vfcharger.planning.need import Need
+from vfcharger.planning.stay import Stay
 from vfwire import planning
 from vfwire.messages import NOT_READY, TOO_LARGE, UNKNOWN_KIND, Refusal
 
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     from collections.abc import Generator, Iterator, Sequence
     from typing import Any
 
-    from vfcharger.kernels import Vector
+    from vfcharger.planning.kernels import Vector
 
     Stages = Generator[None, None, bytes]  # long work, and its reply: see Charger.work
 
@@ -29,9 +30,7 @@ class Planner:
 
     def __init__(self, settings: "dict[str, Any]") -> None:
         self.kernel = kernels.load(settings.get("kernel"))
-        # Read when a plan begins: arrival_ms, departure_ms, need_kwh, max_kw, min_kw, and optionally how many
-        # starts are left and whether the car is charging.
-        self.stays: Sequence[Sequence[Any]] = settings.get("stays", ())
+        self.stays = [Need(*row) for row in settings.get("stays", ())]  # read when a plan begins
         self._id: str = settings["id"]
         self._most_stays: int = settings["max_stays"]
         slots, rows = settings["slots"], settings["rows"]
@@ -70,7 +69,7 @@ class Planner:
         if len(stays) < payload[0]:
             raise Refusal(NOT_READY)
         for at in range(1, len(payload), struct.calcsize(planning.STAY_LAYOUT)):
-            stays.append(struct.unpack_from(planning.STAY_LAYOUT, payload, at))
+            stays.append(Need(*struct.unpack_from(planning.STAY_LAYOUT, payload, at)))
         if len(stays) > self._most_stays:
             raise Refusal(TOO_LARGE)
         self.stays = stays
@@ -81,12 +80,15 @@ class Planner:
         if slots > len(self._price) or len(self.stays) > self._most_stays:
             raise Refusal(TOO_LARGE)
         plan: list[Stay] = []
-        reply = struct.pack("<f", max([0] + [row[3] for row in self.stays]))
+        reply = struct.pack("<f", max([0] + [row.max_kw for row in self.stays]))
         used = 0
         for row in self.stays:
             yield
-            arrival_ms, departure_ms = max(row[0] - start_ms, 0), min(row[1] - start_ms, slots * slot_ms)
-            if arrival_ms >= departure_ms or not row[3] > 0:
+            arrival_ms, departure_ms = (
+                max(row.arrival_ms - start_ms, 0),
+                min(row.departure_ms - start_ms, slots * slot_ms),
+            )
+            if arrival_ms >= departure_ms or not row.max_kw > 0:
                 continue
             first, end = arrival_ms // slot_ms, (departure_ms + slot_ms - 1) // slot_ms
             start, used = used, used + end - first
@@ -100,14 +102,14 @@ class Planner:
             ]
             head_ms = min(departure_ms, (first + 1) * slot_ms) - arrival_ms
             tail_ms = departure_ms - max(arrival_ms, (end - 1) * slot_ms)
-            caps = row[3] * (head_ms / slot_ms), row[3] * (tail_ms / slot_ms)
-            stay = Stay(self.kernel, row, caps, max(row[2], 0) * (_MS_PER_HOUR / slot_ms), views)
-            if row[4] > 0 and stay.asked > 0:
+            caps = row.max_kw * (head_ms / slot_ms), row.max_kw * (tail_ms / slot_ms)
+            stay = Stay(self.kernel, row, caps, max(row.need_kwh, 0) * (_MS_PER_HOUR / slot_ms), views)
+            if row.min_kw > 0 and stay.asked > 0:
                 yield from self._allow_for_minimum()
                 stay.bounds = [buffer[start:used] for buffer in self._bounds]
             plan.append(stay)
             reply += struct.pack(
-                planning.OUTLINE_LAYOUT, first, end - first, row[3], stay.asked, bool(stay.bounds)
+                planning.OUTLINE_LAYOUT, first, end - first, row.max_kw, stay.asked, bool(stay.bounds)
             )
         self._plan = plan
         return reply
@@ -115,7 +117,7 @@ class Planner:
     def _allow_for_minimum(self) -> "Iterator[None]":
         """Most chargers never need this code and these buffers."""
         if not self._bounds:
-            for module in "vfcharger.onset", "vfcharger.stepped":
+            for module in "vfcharger.planning.on_off_slots", "vfcharger.planning.minimum_rate":
                 yield
                 __import__(module)
             yield
@@ -144,10 +146,10 @@ class Planner:
         if 0 <= need < stay.asked:
             stay.need = need
         if confined and stay.bounds:
-            from vfcharger import stepped
+            from vfcharger.planning import minimum_rate
 
             yield
-            stepped.confine(stay, bytes(value > 0 for value in stay.kw))
+            minimum_rate.confine(stay, bytes(value > 0 for value in stay.kw))
         return b""
 
     def _enter(self, round_number: int) -> None:
@@ -205,17 +207,17 @@ class Planner:
     def _move(self, stay: Stay, action: int, confine: int, size: float, shrink: float) -> "Iterator[None]":
         """Leaves the next schedule in the stay's trial."""
         if stay.bounds:
-            from vfcharger import stepped
+            from vfcharger.planning import minimum_rate
 
             if not confine:
                 stay.low, stay.room = None, stay.cap
             elif not stay.low:
-                yield from stepped.choose_slots(stay, self._id)
+                yield from minimum_rate.choose_slots(stay, self._id)
         stay.trial[:] = stay.kw
         if action == planning.TRIM:
             yield
             if stay.trim() and stay.low:
-                yield from stepped.thin_slots(stay, self._id)
+                yield from minimum_rate.thin_slots(stay, self._id)
             stay.need = self.kernel.total(stay.trial)
         elif size > 0:
             yield from stay.descend(size, shrink, action == planning.SHARE)

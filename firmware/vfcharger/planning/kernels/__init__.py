@@ -47,11 +47,11 @@ if TYPE_CHECKING:
 def load(wanted: "str | None") -> "Kernel":
     if wanted != "plain":
         try:
-            from vfcharger.kernels import with_ulab
+            from vfcharger.planning.kernels import with_ulab
 
             return with_ulab
         except ImportError:
             pass
-    from vfcharger.kernels import plain
+    from vfcharger.planning.kernels import plain
 
     return plain

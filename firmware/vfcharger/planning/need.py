@@ -1,0 +1,20 @@
+"""What one car needs, which is all that the planner is told of it."""
+
+MOST_STARTS = 4  # in one stay: some cars give up or report a fault after more pauses
+
+
+class Need:
+    def __init__(
+        self,
+        arrival_ms: int,
+        departure_ms: int,
+        need_kwh: float,
+        max_kw: float,
+        min_kw: float,
+        starts_left: int = MOST_STARTS,
+        charging: bool = False,
+    ) -> None:
+        """Times are since the Unix epoch, and the energy is counted from the grid."""
+        self.arrival_ms, self.departure_ms = arrival_ms, departure_ms
+        self.need_kwh, self.max_kw, self.min_kw = need_kwh, max_kw, min_kw
+        self.starts_left, self.charging = starts_left, charging
