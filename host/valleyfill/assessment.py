@@ -3,7 +3,7 @@
 import numpy as np
 
 from valleyfill.arrays import Bools, Floats, Ints, sum_by
-from valleyfill.chargers.base import BoardFigures, Schedules
+from valleyfill.chargers.planning import BoardFigures, Schedules
 from valleyfill.grid.base import Flow, Grid
 from valleyfill.inputs.scenario import Scenario
 from valleyfill.methods.base import Outcome, tolerances

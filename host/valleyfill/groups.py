@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from valleyfill.arrays import Ints
-from valleyfill.chargers.model import SLICE_ROWS, ModelChargers
+from valleyfill.chargers.model.planners import SLICE_ROWS, ModelPlanners
 from valleyfill.errors import InputError
 from valleyfill.grid.base import Grid
 from valleyfill.grid.build import build_grid
 from valleyfill.inputs.load import as_scenario
 from valleyfill.inputs.scenario import Scenario
 from valleyfill.methods import exact
-from valleyfill.methods.base import Control
+from valleyfill.methods.base import SolveOptions
 from valleyfill.methods.paper.grouping import Grouping, count_flops, group_nodes
 
 _log = logging.getLogger(__name__)
@@ -60,8 +60,8 @@ def _paper_figures(grouping: Grouping, car_point: Ints, slots: int) -> dict[str,
 
 def _exact_figures(scenario: Scenario, grid: Grid, car_point: Ints, slice_rows: int) -> dict[str, Any]:
     """Which limits get watched shows only in the rounds, so the night is planned, on models."""
-    chargers = ModelChargers(scenario.fleet, scenario.horizon, grid.points, slice_rows=slice_rows)
-    outcome = exact.solve(grid, chargers, Control())
+    chargers = ModelPlanners(scenario.fleet, scenario.horizon, grid.points, slice_rows=slice_rows)
+    outcome = exact.solve(grid, chargers, SolveOptions())
     assert outcome.prices is not None
     assert outcome.slices is not None
     group, coefficients = outcome.slices.group, outcome.slices.coefficients

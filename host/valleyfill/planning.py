@@ -14,16 +14,16 @@ from typing import Literal, get_args
 from threadpoolctl import threadpool_limits
 
 from valleyfill.assessment import assess
-from valleyfill.chargers.base import Chargers
 from valleyfill.chargers.connect import connect
 from valleyfill.chargers.hardware import Hardware
+from valleyfill.chargers.planning import Planners
 from valleyfill.errors import InputError, ValleyfillError, did_you_mean
 from valleyfill.grid.base import Grid
 from valleyfill.grid.build import build_grid
 from valleyfill.inputs.load import as_scenario
 from valleyfill.inputs.scenario import Scenario
 from valleyfill.methods import exact
-from valleyfill.methods.base import INTERRUPTED, Control, Outcome, Round
+from valleyfill.methods.base import INTERRUPTED, Outcome, Round, SolveOptions
 from valleyfill.methods.paper import spmds
 from valleyfill.methods.paper.grouping import group_nodes
 from valleyfill.result import Plan
@@ -52,7 +52,7 @@ def plan(
     if max_rounds is not None and max_rounds < 1:
         raise InputError("max_rounds must be at least 1")
     deadline = None if deadline_s is None else time.monotonic() + deadline_s
-    control = Control(max_rounds, deadline, on_round=on_round or (lambda _: None))
+    control = SolveOptions(max_rounds, deadline, on_round=on_round or (lambda _: None))
     scenario = as_scenario(scenario)
     grid = build_grid(scenario)
 
@@ -82,7 +82,7 @@ def plan_by_every_method(
     return plans, refused
 
 
-def _plan_centrally(scenario: Scenario, grid: Grid, hardware: Hardware, control: Control) -> Plan:
+def _plan_centrally(scenario: Scenario, grid: Grid, hardware: Hardware, control: SolveOptions) -> Plan:
     from valleyfill.methods import central
 
     if hardware != Hardware():
@@ -93,7 +93,7 @@ def _plan_centrally(scenario: Scenario, grid: Grid, hardware: Hardware, control:
 
 
 def _plan_with_chargers(
-    scenario: Scenario, grid: Grid, method: Method, hardware: Hardware, control: Control
+    scenario: Scenario, grid: Grid, method: Method, hardware: Hardware, control: SolveOptions
 ) -> Plan:
     solve = _solver(scenario, grid, method)
     with connect(scenario.fleet, scenario.horizon, grid.points, hardware, control.told_to_stop) as chargers:
@@ -108,7 +108,9 @@ def _plan_with_chargers(
     return assess(scenario, grid, method, outcome, schedules, boards, solve_s)
 
 
-def _solver(scenario: Scenario, grid: Grid, method: Method) -> Callable[[Grid, Chargers, Control], Outcome]:
+def _solver(
+    scenario: Scenario, grid: Grid, method: Method
+) -> Callable[[Grid, Planners, SolveOptions], Outcome]:
     """The method, set up. What can be refused is refused here, before any board is started."""
     if method == "exact":
         return exact.solve
@@ -118,7 +120,7 @@ def _solver(scenario: Scenario, grid: Grid, method: Method) -> Callable[[Grid, C
     return partial(spmds.solve, grouping=grouping, settings=scenario.spmds)
 
 
-def _leave_uncontrolled(_grid: Grid, chargers: Chargers, _control: Control) -> Outcome:
+def _leave_uncontrolled(_grid: Grid, chargers: Planners, _control: SolveOptions) -> Outcome:
     """No rounds: every charger reports its uncontrolled schedule anyway."""
     chargers.begin()
     return Outcome()

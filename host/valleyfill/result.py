@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from valleyfill.arrays import Floats
-from valleyfill.chargers.base import BoardFigures, Schedules
+from valleyfill.chargers.planning import BoardFigures, Schedules
 from valleyfill.grid.base import Flow, Grid, Limit
 from valleyfill.inputs.scenario import Scenario
 from valleyfill.methods.base import Outcome

@@ -16,7 +16,7 @@ import serial
 from tests.boards.unix_board import UnixBoard
 from valleyfill.boardkit import flashing, usb
 from valleyfill.boardkit.compiling import compile_firmware
-from valleyfill.boardkit.flashing import Order, flash
+from valleyfill.boardkit.flashing import FlashOptions, flash
 from valleyfill.boardkit.profiles import load_profile
 from valleyfill.boardkit.remote import FlashError, Remote
 from valleyfill.boardkit.wiring import Wiring
@@ -87,7 +87,7 @@ def test_an_interrupted_flash_is_mended_by_another(board, keys):
             time.sleep(0.002)
         cut_short.kill()
 
-    described, _ = flash(board.port, Order(), Keys.open(), never)
+    described, _ = flash(board.port, FlashOptions(), Keys.open(), never)
     assert described.id == "seven"
     assert board.files().items() >= compile_firmware().items()
 
@@ -101,7 +101,7 @@ def test_a_copy_that_hangs_is_taken_up_again(board, keys, monkeypatch):
         return run(remote, *arguments, folder=folder)
 
     monkeypatch.setattr(Remote, "run", hang_once)
-    assert flash(board.power_on().port, Order("seven"), keys, never)[0].id == "seven"
+    assert flash(board.power_on().port, FlashOptions("seven"), keys, never)[0].id == "seven"
     assert next(copies) == 2
 
 
@@ -120,7 +120,7 @@ def test_damaged_and_stale_modules_are_put_right(board, keys):
     (board.folder / "vfcharger/loop.py").write_text("raise OSError")
     (board.folder / "vfcharger/retired.mpy").write_bytes(b"M")
     (board.folder / "main.py").write_bytes(whole["main.py"][:10])
-    flash(board.power_on().port, Order(), keys, never)
+    flash(board.power_on().port, FlashOptions(), keys, never)
     assert board.files() == whole
 
 
@@ -128,7 +128,7 @@ def test_a_board_whose_key_was_lost_is_named_and_gets_a_new_one(board, valleyfil
     board.install(Keys.open(tmp_path / "lost.json"), "seven")
     done = valleyfill("boards", "--port", board.power_on().port, status=1)
     assert "seven" in done.stderr and "--keys" in done.stderr
-    assert flash(board.port, Order(), keys, never)[0].id == "seven"
+    assert flash(board.port, FlashOptions(), keys, never)[0].id == "seven"
 
 
 def test_another_board_file_brings_its_sizes_and_pins(board, keys, tmp_path, monkeypatch):
@@ -139,7 +139,7 @@ def test_another_board_file_brings_its_sizes_and_pins(board, keys, tmp_path, mon
     mine.write_text(
         (BOARDS / "pico.toml").read_text().replace("pilot = 15", "pilot = 9").replace("= 96", "= 60")
     )
-    flash(board.power_on().port, Order(profile=load_profile(str(mine))), keys, never)
+    flash(board.power_on().port, FlashOptions(profile=load_profile(str(mine))), keys, never)
     now = settings_of(board)
     assert (now["id"], now["board"], now["slots"]) == ("seven", "mine", 60)
     assert now["output"] == {"kind": "pilot", "pilot": 9, "sense": 26, "relay": 14, "phases": 3}
@@ -148,7 +148,7 @@ def test_another_board_file_brings_its_sizes_and_pins(board, keys, tmp_path, mon
 def test_newer_settings_are_left_alone(board, keys):
     (board.folder / "valleyfill.json").write_text('{"version": 99, "key": ""}')
     with pytest.raises(InputError, match="newer valleyfill"):
-        flash(board.power_on().port, Order(), keys, never)
+        flash(board.power_on().port, FlashOptions(), keys, never)
     assert list(board.files()) == ["valleyfill.json"]
 
 
@@ -162,15 +162,15 @@ def test_a_board_that_cannot_take_the_firmware_is_told_why(board, keys, monkeypa
     ]:
         monkeypatch.setattr(Remote, "survey", Mock(return_value=replace(found, **difference)))
         with pytest.raises(FlashError, match=words):
-            flash(board.port, Order(), keys, never)
+            flash(board.port, FlashOptions(), keys, never)
     assert not board.files()
 
 
 def test_a_port_with_no_prompt_and_a_busy_port_are_named(board, keys):
     with pytest.raises(FlashError, match="no MicroPython prompt"):
-        flash(board.port, Order(), keys, never, patience_s=1)
+        flash(board.port, FlashOptions(), keys, never, patience_s=1)
     with serial.Serial(board.port, exclusive=True), pytest.raises(FlashError, match="busy"):
-        flash(board.port, Order(), keys, never)
+        flash(board.port, FlashOptions(), keys, never)
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ import pytest
 import serial
 
 from tests.boards.nights import assert_same_schedule, small_night
-from valleyfill.boardkit.flashing import Order, flash
+from valleyfill.boardkit.flashing import FlashOptions, flash
 from valleyfill.boardkit.remote import Remote
 
 IMAGE = os.environ.get("VALLEYFILL_PICO_IMAGE")
@@ -64,7 +64,7 @@ def port(tmp_path):
 
 def test_a_pico_image_is_flashed_and_plans_a_night(port, keys, valleyfill, tmp_path):
     started = time.monotonic()
-    board, status = flash(port, Order(), keys, lambda _: False, PATIENCE_S)
+    board, status = flash(port, FlashOptions(), keys, lambda _: False, PATIENCE_S)
     print(f"\nflashed in {time.monotonic() - started:.0f} s: {board}, {status}")
     assert (board.id, board.board) == ("ev0001", "pico")
 

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from valleyfill.boardkit.flashing import Order, write_files
+from valleyfill.boardkit.flashing import FlashOptions, write_files
 
 
 class UnixBoard:
@@ -26,7 +26,7 @@ class UnixBoard:
 
     def install(self, keys, board_id, **order):
         """Put the firmware there as `flash` would, without the time that mpremote takes."""
-        write_files(self.folder, Order(board_id, **order), keys)
+        write_files(self.folder, FlashOptions(board_id, **order), keys)
 
     def power_on(self):
         """Like a board, it runs main.py if there is one, and then the REPL."""

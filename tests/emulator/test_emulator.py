@@ -5,7 +5,7 @@ import pytest
 from valleyfill.boardkit.compiling import compile_firmware, compile_module, compile_unlinked
 from valleyfill.errors import InputError
 from valleyfill.links.keys import Keys
-from valleyfill.links.link import Patience
+from valleyfill.links.link import Timeouts
 from valleyfill.links.network import Network
 from valleyfill.simulation.emulator import emulator as emulator_module
 from valleyfill.simulation.emulator import process
@@ -14,7 +14,7 @@ from valleyfill.simulation.emulator.runtime import EmulatorError
 from valleyfill.simulation.emulator.script import run_script
 
 KEYS = Keys.ephemeral()
-QUICK = Patience(board_s=1, rest_s=0)
+QUICK = Timeouts(board_s=1, rest_s=0)
 PROBE = 0x30
 
 # A service that shows what a board keeps: in memory, in a file, and on its clock.

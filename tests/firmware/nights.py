@@ -4,7 +4,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from valleyfill.chargers.base import LOTS, Action, Prices, Slices, Step
+from valleyfill.chargers.planning import HASH_BUCKETS, Action, Prices, Slices, Step
 from valleyfill.problem.fleet import Fleet
 from valleyfill.problem.horizon import Horizon
 
@@ -57,11 +57,11 @@ STEPS = (
     Step(0.2, action=Action.SHARE),
     Step(3.0, action=Action.SHARE, bound=True),
     Step(0.05, accept=True, bound=True),
-    Step(0.05, loose=(100, LOTS)),
-    Step(0.05, loose=(0, 0), bound=True),
-    Step(0.05, loose=(0, 100)),
-    Step(0.0, action=Action.TRIM, loose=(0, 0)),
-    Step(0.1, loose=(0, 0), bound=True),
+    Step(0.05, relaxed=(100, HASH_BUCKETS)),
+    Step(0.05, relaxed=(0, 0), bound=True),
+    Step(0.05, relaxed=(0, 100)),
+    Step(0.0, action=Action.TRIM, relaxed=(0, 0)),
+    Step(0.1, relaxed=(0, 0), bound=True),
 )
 
 

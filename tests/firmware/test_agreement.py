@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from tests.firmware.nights import POINTS, awkward_fleet, night, point_of, rounds
-from valleyfill.chargers.base import Prices, Step
-from valleyfill.chargers.boards.planners import BoardChargers
-from valleyfill.chargers.model import ModelChargers
+from valleyfill.chargers.boards.planners import BoardPlanners
+from valleyfill.chargers.model.planners import ModelPlanners
+from valleyfill.chargers.planning import Prices, Step
 from valleyfill.problem.fleet import stays_by_charger
 
 KW = 5e-3  # a few levels of the largest charger
@@ -33,13 +33,13 @@ def assert_same_schedules(heard, expected):
 def test_boards_and_models_agree_round_by_round(boards, slots, rows, min_kw):
     fleet, horizon = awkward_fleet(slots, min_kw), night(slots)
     network, _ = boards(stays_by_charger(fleet), slots=max(slots, 96))
-    wired = BoardChargers(network, point_of(fleet), len(POINTS), horizon)
-    model = ModelChargers(fleet, horizon, POINTS)
+    wired = BoardPlanners(network, point_of(fleet), len(POINTS), horizon)
+    model = ModelPlanners(fleet, horizon, POINTS)
     heard, expected = wired.begin(), model.begin()
     assert_same_sums(heard.sums, expected.sums)
     assert_allclose(heard.rating_kw, expected.rating_kw, rtol=1e-6)
     assert_allclose(heard.rating_squared, expected.rating_squared, rtol=1e-6)
-    assert (heard.slice_rows, heard.stepped_lots) == (expected.slice_rows, expected.stepped_lots)
+    assert (heard.slice_rows, heard.min_rate_buckets) == (expected.slice_rows, expected.min_rate_buckets)
     for slices, step, prices in list(rounds(slots, slots, rows))[: 6 if slots > 52 else None]:
         wired.set_slices(slices)
         model.set_slices(slices)
@@ -52,8 +52,8 @@ def test_boards_and_models_agree_round_by_round(boards, slots, rows, min_kw):
 def test_boards_that_restart_before_every_round_end_in_the_same_place(boards, min_kw):
     fleet, horizon = awkward_fleet(min_kw=min_kw), night()
     network, restart = boards({name: [] for name in fleet.ids})
-    wired = BoardChargers(network, point_of(fleet), len(POINTS), horizon, stays=stays_by_charger(fleet))
-    model = ModelChargers(fleet, horizon, POINTS)
+    wired = BoardPlanners(network, point_of(fleet), len(POINTS), horizon, stays=stays_by_charger(fleet))
+    model = ModelPlanners(fleet, horizon, POINTS)
     assert_same_sums(wired.begin(empty=True).sums, model.begin(empty=True).sums)
     for slices, step, prices in rounds(seed=1):
         for name in fleet.ids:
@@ -69,14 +69,14 @@ def test_a_warm_start_is_projected_onto_the_new_stay(boards):
     warm_kw = np.random.default_rng(0).uniform(0, 3.5, (len(fleet.ids), horizon.slots))
     network, _ = boards(stays_by_charger(fleet))
     warm = dict(zip(fleet.ids, warm_kw, strict=True))
-    heard = BoardChargers(network, point_of(fleet), len(POINTS), horizon, warm_kw=warm).begin()
-    assert_same_sums(heard.sums, ModelChargers(fleet, horizon, POINTS, warm_kw=warm_kw).begin().sums)
+    heard = BoardPlanners(network, point_of(fleet), len(POINTS), horizon, warm_kw=warm).begin()
+    assert_same_sums(heard.sums, ModelPlanners(fleet, horizon, POINTS, warm_kw=warm_kw).begin().sums)
 
 
 def test_energy_and_rates_hold_however_steep_the_prices(boards):
     fleet, horizon = awkward_fleet(), night()
     network, _ = boards(stays_by_charger(fleet))
-    wired = BoardChargers(network, point_of(fleet), len(POINTS), horizon)
+    wired = BoardPlanners(network, point_of(fleet), len(POINTS), horizon)
     wired.begin()
     need_kwh = np.bincount(fleet.charger, fleet.need_kwh(horizon))
     cap_kw = np.zeros((len(fleet.ids), horizon.slots))

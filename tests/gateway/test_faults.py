@@ -10,11 +10,11 @@ import pytest
 
 from tests.gateway.rig import Tap, kind_of, until
 from valleyfill import Hardware, ValleyfillError, plan
-from valleyfill.chargers.base import Prices, Step
 from valleyfill.chargers.broker.access import read_access
 from valleyfill.chargers.broker.hub import Hub
 from valleyfill.chargers.connect import connect
-from valleyfill.methods.base import Control
+from valleyfill.chargers.planning import Prices, Step
+from valleyfill.methods.base import SolveOptions
 
 TILT = (Prices(np.linspace(-1, 1, 52), np.zeros((0, 52))),)
 
@@ -84,7 +84,7 @@ def test_a_gateway_that_was_given_up_is_taken_back_and_the_plan_converges(
 
 def test_a_deadline_cuts_short_the_wait_for_a_lost_gateway(broker, start, paper13, monkeypatch):
     gateways, why = [start(third) for third in range(3)], []
-    monkeypatch.setattr(Control, "told_to_stop", lambda _: why[0] if why else None)  # as Ctrl-C does too
+    monkeypatch.setattr(SolveOptions, "told_to_stop", lambda _: why[0] if why else None)  # as Ctrl-C does too
 
     def meddle(round_):
         if round_.number == 2:

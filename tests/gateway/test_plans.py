@@ -8,9 +8,9 @@ import pytest
 
 from tests.gateway.rig import Tap, ThreadGateway, kind_of, until
 from valleyfill import Hardware, InputError, ValleyfillError, load_scenario, plan, save
-from valleyfill.chargers.base import Action, Prices, Slices, Step
 from valleyfill.chargers.connect import connect
-from valleyfill.chargers.model import ModelChargers
+from valleyfill.chargers.model.planners import ModelPlanners
+from valleyfill.chargers.planning import Action, Prices, Slices, Step
 from valleyfill.gateway.site import ModelSite
 
 
@@ -34,13 +34,13 @@ def test_a_restarted_gateway_is_brought_back_to_all_that_it_held(broker, start, 
     fleet = replace(paper13.fleet, min_kw=0.2 * paper13.fleet.max_kw)
     horizon, points, random = paper13.horizon, sorted(set(fleet.buses)), np.random.default_rng(7)
     gateways = [start(third) for third in range(3)]
-    near = ModelChargers(fleet, horizon, points)
+    near = ModelPlanners(fleet, horizon, points)
     steps = [
         Step(0.3, bound=True),
         Step(30.0, action=Action.SHARE),
-        Step(0.3, accept=True, loose=(0, 100), precise=True),
-        Step(0.0, action=Action.TRIM, keep=True, loose=(0, 100)),
-        Step(0.1, exponent=2, shrink=0.98, loose=(0, 0), bound=True),
+        Step(0.3, accept=True, relaxed=(0, 100), precise=True),
+        Step(0.0, action=Action.TRIM, keep=True, relaxed=(0, 100)),
+        Step(0.1, exponent=2, shrink=0.98, relaxed=(0, 0), bound=True),
     ]
     with connect(fleet, horizon, points, Hardware(broker=broker.url)) as far:
         assert_same(far.begin().sums, near.begin().sums)

@@ -10,11 +10,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from valleyfill.chargers.base import Step
 from valleyfill.chargers.broker import messages
 from valleyfill.chargers.broker.lead import Lead
 from valleyfill.chargers.broker.messages import Beat, Life, Order, Presence, Reply, Unreadable, decode
 from valleyfill.chargers.broker.peer import Peer
+from valleyfill.chargers.planning import Step
 from valleyfill.gateway.desk import Desk
 from valleyfill.gateway.site import ModelSite
 from valleyfill.gateway.work import Work
@@ -47,7 +47,9 @@ def packed(shape, data):
 
 @given(arrays(float, (2, 1, 5), elements=st.floats(allow_nan=False, allow_infinity=False)))
 def test_prices_arrive_bit_for_bit(duals):
-    update = messages.Update(step=Step(0.1, keep=True, loose=(0, 9)), signal=duals[:, 0], duals=duals[:, :0])
+    update = messages.Update(
+        step=Step(0.1, keep=True, relaxed=(0, 9)), signal=duals[:, 0], duals=duals[:, :0]
+    )
     task = decode(messages.TO_GATEWAY, Order(session=FIRST, life=LIFE, number=1, task=update).encode()).task
     assert (task.step, task.signal.tobytes()) == (update.step, update.signal.tobytes())
     assert task.duals.shape == (2, 0, 5)

@@ -11,14 +11,14 @@ from numpy.testing import assert_allclose
 from tests.firmware.nights import POINTS, awkward_fleet, night, point_of, rounds
 from tests.links.rig import Faults, Wire, make_boards, relay
 from tests.wire.peek import peek
-from valleyfill.chargers.base import Prices, Step
-from valleyfill.chargers.boards.planners import BoardChargers
-from valleyfill.chargers.model import ModelChargers
+from valleyfill.chargers.boards.planners import BoardPlanners
+from valleyfill.chargers.model.planners import ModelPlanners
+from valleyfill.chargers.planning import Prices, Step
 from valleyfill.errors import InputError, ValleyfillError
 from valleyfill.files import EXAMPLES
 from valleyfill.inputs.load import load_scenario
 from valleyfill.links.keys import Keys
-from valleyfill.links.link import Patience
+from valleyfill.links.link import Timeouts
 from valleyfill.links.network import Network
 from valleyfill.problem.fleet import stays_by_charger
 from valleyfill.simulation.emulator.emulator import Emulator
@@ -33,11 +33,11 @@ def bench():
     """The boards by id, their port, and a way to make chargers of them."""
     keys = Keys.ephemeral()
     boards = make_boards(keys, FLEET.ids)
-    patience = Patience(board_s=1, rest_s=0)
+    patience = Timeouts(board_s=1, rest_s=0)
     with Wire(boards) as port, Network([port.url], keys, FLEET.ids, patience) as network:
 
         def chargers(horizon=NIGHT):
-            return BoardChargers(
+            return BoardPlanners(
                 network, point_of(FLEET), len(POINTS), horizon, stays=stays_by_charger(FLEET)
             )
 
@@ -60,7 +60,7 @@ def test_a_dead_boards_schedule_stays_reserved_until_it_returns(bench, caplog):
     boards["all night"].restart()
     boards["all night"].dead = False
     chargers.update(Step(0.1), RISING)
-    model = ModelChargers(FLEET, NIGHT, POINTS)
+    model = ModelPlanners(FLEET, NIGHT, POINTS)
     model.begin()
     model.update(Step(0.1), RISING)
     assert chargers.finish().silent == ()
@@ -130,7 +130,7 @@ def test_boards_that_all_run_out_of_memory_end_the_plan(bench):
 def test_a_bad_wire_changes_no_round(bench):
     _, port, make = bench
     port.faults = Faults(seed=0, damage=0.05, restarts=0.02)
-    chargers, model = make(), ModelChargers(FLEET, NIGHT, POINTS)
+    chargers, model = make(), ModelPlanners(FLEET, NIGHT, POINTS)
     assert_allclose(chargers.begin().sums.kw, model.begin().sums.kw, atol=5e-3)
     for slices, step, prices in list(rounds(seed=2, rows=30))[:7]:
         chargers.set_slices(slices)

@@ -11,13 +11,13 @@ from tests.wire.peek import peek
 from valleyfill.errors import ValleyfillError
 from valleyfill.links import discovery, ports
 from valleyfill.links.keys import Keys
-from valleyfill.links.link import Patience
+from valleyfill.links.link import Timeouts
 from valleyfill.links.network import Network
 from vfwire import frame as wire
 from vfwire import messages
 
 ECHO = Counting.KIND
-HASTY = Patience(board_s=0.5, port_s=20, rest_s=0)
+HASTY = Timeouts(board_s=0.5, port_s=20, rest_s=0)
 
 
 @pytest.fixture

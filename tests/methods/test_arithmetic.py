@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from valleyfill.chargers.projection import project
+from valleyfill.chargers.model.projection import project
 from valleyfill.methods.exact import nonnegative
 from vfcharger.planning import on_off_slots
 

@@ -10,12 +10,12 @@ from hypothesis import strategies as st
 import valleyfill
 from tests.grid.making import REGULATED, read_model
 from tests.methods.nights import crowded_night, fleet_of, random_night, scenario_of, valley
-from valleyfill.chargers.base import point_prices
-from valleyfill.chargers.model import ModelChargers
+from valleyfill.chargers.model.planners import ModelPlanners
+from valleyfill.chargers.planning import point_prices
 from valleyfill.grid.build import build_grid
 from valleyfill.inputs.feeders.balanced import Branch, Rating
 from valleyfill.methods import exact
-from valleyfill.methods.base import Control
+from valleyfill.methods.base import SolveOptions
 
 seeds = st.integers(0, 10_000)
 
@@ -129,7 +129,7 @@ def test_a_bound_from_rounds_in_which_chargers_were_silent_is_not_kept():
     night = random_night(7, 1.05, cars=30)
     grid = build_grid(night)
 
-    class Waking(ModelChargers):
+    class Waking(ModelPlanners):
         """Silent in the first round, so that their schedules pass for the cheapest."""
 
         heard = False
@@ -142,7 +142,7 @@ def test_a_bound_from_rounds_in_which_chargers_were_silent_is_not_kept():
             return replace(sums, cheapest=np.vdot(price, sums.kw))
 
     chargers = Waking(night.fleet, night.horizon, grid.points)
-    outcome = exact.solve(grid, chargers, Control(max_rounds=3))
+    outcome = exact.solve(grid, chargers, SolveOptions(max_rounds=3))
     total_kw = grid.baseline_kw + chargers.finish(kept=outcome.kept).kw.sum(axis=0)
     assert 1 - 2 * objective(valleyfill.plan(night, "central")) / (total_kw @ total_kw) <= outcome.gap
 

@@ -9,9 +9,9 @@ import pytest
 from pytest import approx
 
 from tests.outputs.bench import OSLO, Bench, night_of
-from valleyfill.chargers.base import Prices, Step
 from valleyfill.chargers.live import requests
 from valleyfill.chargers.live.events import Plug, PowerCut, Quirks, Unplug
+from valleyfill.chargers.planning import Prices, Step
 from vfwire import live
 
 
@@ -92,7 +92,7 @@ def test_a_stay_has_few_starts_however_the_plans_change(seed):
         planners.begin()
         prices = (Prices(random.normal(size=40 - slot), np.zeros((0, 40 - slot))),)
         planners.update(Step(size=1.0), prices)
-        planners.update(Step(size=1.0, loose=(0, 0)), prices)
+        planners.update(Step(size=1.0, relaxed=(0, 0)), prices)
         bench.commit(planners.finish().kw[0], slot)
     bench.to(40)
     drawn = bench.drawn()

@@ -8,9 +8,9 @@ from pytest import approx
 
 from tests.outputs.bench import grants_of, night_of
 from valleyfill.boardkit.compiling import compile_module
-from valleyfill.chargers.base import Prices, Step
 from valleyfill.chargers.live.boards import LiveBoards
 from valleyfill.chargers.live.linked import LinkedPart
+from valleyfill.chargers.planning import Prices, Step
 from valleyfill.links.keys import Keys
 from valleyfill.links.network import Network
 from valleyfill.simulation.emulator import emulator as emulator_module
@@ -60,7 +60,7 @@ def test_a_replan_with_a_minimum_rate_fits_beside_the_output(kind, monkeypatch):
         assert status.wants_energy[0]
         planners = chargers.replan(night, 0, np.arange(1))[1]
         planners.begin()
-        sums = planners.update(Step(0.1, loose=(0, 0)), (Prices(np.cos(np.arange(96)), np.zeros((0, 96))),))
+        sums = planners.update(Step(0.1, relaxed=(0, 0)), (Prices(np.cos(np.arange(96)), np.zeros((0, 96))),))
         assert sums.kw.sum() / 4 == approx(20, abs=0.01)
         assert chargers.grant(night, grants_of(night, sums.kw[0])).all()
         print(kind, emulator.heaps())

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from tests.outputs.bench import Bench, allowance_kw, grants_of, night_of
-from valleyfill.chargers.base import Prices, Step
 from valleyfill.chargers.live.events import Link, PowerCut, Quirks, Unplug
+from valleyfill.chargers.planning import Prices, Step
 from vfwire import live
 from vfwire.messages import Refusal
 

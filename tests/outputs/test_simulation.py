@@ -8,11 +8,11 @@ import pytest
 from pytest import approx
 
 from tests.outputs.bench import night_of
-from valleyfill.chargers.base import Prices, Step
 from valleyfill.chargers.hardware import Hardware
 from valleyfill.chargers.live.base import Grants
 from valleyfill.chargers.live.connect import simulate
 from valleyfill.chargers.live.events import Link, PowerCut, Quirks, stay_events
+from valleyfill.chargers.planning import Prices, Step
 from valleyfill.errors import InputError
 from valleyfill.links.keys import Keys
 from valleyfill.problem.fleet import Fleet
@@ -50,7 +50,7 @@ def play(chargers, world, slots):
             asked, planners = chargers.replan(NIGHT, slot, stale)
             planners.begin()
             price = np.cos(np.arange(slot, NIGHT.slots) / 9)
-            planners.update(Step(size=0.1, loose=(0, 0)), (Prices(price, np.zeros((0, len(price)))),))
+            planners.update(Step(size=0.1, relaxed=(0, 0)), (Prices(price, np.zeros((0, len(price)))),))
             leases = np.full(len(asked), NIGHT.slots)
             grants = Grants(asked, slot, planners.finish().kw, leases, np.zeros(len(asked)))
             assert chargers.lower(NIGHT, grants).all() and chargers.grant(NIGHT, grants).all()

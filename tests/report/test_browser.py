@@ -10,7 +10,7 @@ import pytest
 import valleyfill
 from tests.report.browser import DESKTOP, PHONE, chromium
 from tests.report.nights import MARKUP, night, saved
-from valleyfill.chargers.base import BoardFigures
+from valleyfill.chargers.planning import BoardFigures
 from valleyfill.report.comparison import save_comparison
 
 IDS = ("</script><b>x", '<a href="x">y</a>', "%{z} $a$ &amp;", "Åse {{ 1 }}")

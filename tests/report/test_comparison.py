@@ -8,7 +8,7 @@ import pytest
 
 import valleyfill
 from tests.report.nights import MARKUP, Page, saved
-from valleyfill.chargers.base import BoardFigures
+from valleyfill.chargers.planning import BoardFigures
 from valleyfill.methods.paper.grouping import Group, Grouping
 from valleyfill.report.comparison import rows, save_comparison
 from valleyfill.report.groups import save_groups

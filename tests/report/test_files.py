@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 
 import valleyfill
 from tests.report.nights import night
-from valleyfill.chargers.base import BoardFigures, Schedules
+from valleyfill.chargers.planning import BoardFigures, Schedules
 from valleyfill.report.folder import replace_files
 from valleyfill.report.schedule import schedule_csv
 

@@ -13,7 +13,7 @@ import pytest
 
 import valleyfill
 from tests.report.nights import MARKUP, Page, night, saved
-from valleyfill.chargers.base import BoardFigures
+from valleyfill.chargers.planning import BoardFigures
 from valleyfill.live.results import NightRun
 
 

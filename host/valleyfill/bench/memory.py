@@ -11,14 +11,14 @@ import numpy as np
 from valleyfill.bench.cases import load_case
 from valleyfill.bench.trial import METHODS, on_the_bench, run_trial, usual_rows
 from valleyfill.boardkit.profiles import Profile, all_profiles
-from valleyfill.chargers.base import Prices, Slices, Step, Sums
 from valleyfill.chargers.connect import connect
-from valleyfill.chargers.model import ModelChargers
+from valleyfill.chargers.model.planners import ModelPlanners
+from valleyfill.chargers.planning import Prices, Slices, Step, Sums
 from valleyfill.errors import ValleyfillError
 from valleyfill.grid.build import build_grid
 from valleyfill.inputs.scenario import Scenario
 from valleyfill.methods import exact
-from valleyfill.methods.base import Control
+from valleyfill.methods.base import SolveOptions
 from valleyfill.planning import Method
 from valleyfill.simulation.emulator.emulator import Heap
 from valleyfill.simulation.emulator.script import run_script
@@ -135,7 +135,7 @@ def endure(scenario: Scenario, rounds: int) -> Endurance:
     """One board plays the rounds of a plan by `exact` over and over, without beginning anew."""
     grid = build_grid(scenario)
     recorder = _Recorder(scenario.fleet, scenario.horizon, grid.points, slice_rows=usual_rows())
-    exact.solve(grid, recorder, Control())
+    exact.solve(grid, recorder, SolveOptions())
     car = scenario.fleet.select(np.array([len(scenario.fleet.ids) - 1]))
     script = itertools.cycle(recorder.rounds)
     heaps: list[Heap] = []
@@ -156,7 +156,7 @@ def endure(scenario: Scenario, rounds: int) -> Endurance:
     return Endurance(rounds, *heaps)
 
 
-class _Recorder(ModelChargers):
+class _Recorder(ModelPlanners):
     rounds: tuple[tuple[Slices | None, Step, tuple[Prices, ...]], ...] = ()
     _latest: Slices | None = None
 

@@ -19,9 +19,9 @@ from valleyfill.boardkit.wiring import Wiring, wire_up
 from valleyfill.errors import InputError
 from valleyfill.files import FIRMWARE_MAIN, write_atomically
 from valleyfill.links.keys import Keys
-from valleyfill.links.link import Patience
-from valleyfill.links.network import Network, Status
-from valleyfill.links.session import Board
+from valleyfill.links.link import Timeouts
+from valleyfill.links.network import HeapStatus, Network
+from valleyfill.links.session import BoardInfo
 from vfwire import settings
 
 log = logging.getLogger(__name__)
@@ -34,7 +34,7 @@ _RETRY_S = 0.3
 
 
 @dataclass(frozen=True)
-class Order:
+class FlashOptions:
     """What a board is to become. None keeps what it has, or else takes the default."""
 
     id: str | None = None
@@ -44,8 +44,8 @@ class Order:
 
 
 def flash(
-    url: str, order: Order, keys: Keys, may_replace: Callable[[str], bool], patience_s: float = 30
-) -> tuple[Board, Status]:
+    url: str, order: FlashOptions, keys: Keys, may_replace: Callable[[str], bool], patience_s: float = 30
+) -> tuple[BoardInfo, HeapStatus]:
     """The board as it then describes itself. `may_replace` is asked before touching what is not ours."""
     remote = Remote(url, patience_s)
     found = remote.survey()
@@ -66,7 +66,7 @@ def flash(
     return _greet(url, board_id, keys, patience_s)
 
 
-def write_files(folder: Path, order: Order, keys: Keys) -> str:
+def write_files(folder: Path, order: FlashOptions, keys: Keys) -> str:
     """Put in a folder what `flash` would put on a new board, to be copied by hand. Returns the id."""
     if (folder / _MAIN).exists() and not (folder / _MAIN).read_bytes().startswith(_OUR_MARK):
         raise InputError("it holds a main.py that is not valleyfill's. Choose another folder", folder)
@@ -120,7 +120,7 @@ def _backup_name(found: Survey) -> str:
 
 
 def _files_for(
-    order: Order, profile: Profile | None, earlier: Mapping[str, Any], keys: Keys
+    order: FlashOptions, profile: Profile | None, earlier: Mapping[str, Any], keys: Keys
 ) -> tuple[str, dict[str, bytes]]:
     """The board's id, and all its files. Its key is saved here, before any board can depend on it."""
     if earlier.get("version") != settings.VERSION:
@@ -222,11 +222,11 @@ def _restart(remote: Remote, found: Survey) -> None:
         remote.run("exec", "--no-follow", f"exec(open('{_MAIN}').read())")
 
 
-def _greet(url: str, board_id: str, keys: Keys, patience_s: float) -> tuple[Board, Status]:
+def _greet(url: str, board_id: str, keys: Keys, patience_s: float) -> tuple[BoardInfo, HeapStatus]:
     """A board on USB goes away for a moment as it restarts."""
     deadline = time.monotonic() + patience_s
     while True:
-        with Network([url], keys, {board_id}, Patience(board_s=patience_s / 4)) as network:
+        with Network([url], keys, {board_id}, Timeouts(board_s=patience_s / 4)) as network:
             if status := network.status(network.boards.keys() & {board_id}):
                 return network.boards[board_id], status[board_id]
         if time.monotonic() > deadline:

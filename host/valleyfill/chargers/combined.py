@@ -8,18 +8,27 @@ from typing import TypeVar
 
 import numpy as np
 
-from valleyfill.chargers.base import BoardFigures, Chargers, Opening, Prices, Schedules, Slices, Step, Sums
+from valleyfill.chargers.planning import (
+    BoardFigures,
+    InitialState,
+    Planners,
+    Prices,
+    Schedules,
+    Slices,
+    Step,
+    Sums,
+)
 
 T = TypeVar("T")
 
 
-class CombinedChargers:
+class CombinedPlanners:
     """Every part was made for the same horizon and points, and no id is in two of them."""
 
-    def __init__(self, parts: Sequence[Chargers]) -> None:
+    def __init__(self, parts: Sequence[Planners]) -> None:
         self._parts = parts
 
-    def begin(self, *, empty: bool = False) -> Opening:
+    def begin(self, *, empty: bool = False) -> InitialState:
         return join_openings(self._each(lambda part: part.begin(empty=empty)))
 
     def set_slices(self, slices: Slices) -> None:
@@ -34,18 +43,18 @@ class CombinedChargers:
     def figures(self) -> BoardFigures | None:
         return join_figures([part.figures() for part in self._parts])
 
-    def _each(self, call: Callable[[Chargers], T]) -> list[T]:
+    def _each(self, call: Callable[[Planners], T]) -> list[T]:
         with ThreadPoolExecutor(len(self._parts)) as pool:
             return list(pool.map(call, self._parts))
 
 
-def join_openings(parts: Sequence[Opening]) -> Opening:
-    return Opening(
+def join_openings(parts: Sequence[InitialState]) -> InitialState:
+    return InitialState(
         sums=reduce(add, (part.sums for part in parts)),
         rating_kw=np.sum([part.rating_kw for part in parts], axis=0),
         rating_squared=np.sum([part.rating_squared for part in parts], axis=0),
         slice_rows=min(part.slice_rows for part in parts),
-        stepped_lots=frozenset(lot for part in parts for lot in part.stepped_lots),
+        min_rate_buckets=frozenset(lot for part in parts for lot in part.min_rate_buckets),
     )
 
 

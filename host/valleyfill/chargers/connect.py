@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from valleyfill.chargers.base import Chargers
-from valleyfill.chargers.combined import CombinedChargers
+from valleyfill.chargers.combined import CombinedPlanners
 from valleyfill.chargers.hardware import Hardware
-from valleyfill.chargers.model import SLICE_ROWS, ModelChargers
+from valleyfill.chargers.model.planners import SLICE_ROWS, ModelPlanners
+from valleyfill.chargers.planning import Planners
 from valleyfill.problem.fleet import Fleet, stays_by_charger
 from valleyfill.problem.horizon import Horizon
 
@@ -27,10 +27,10 @@ def connect(
     points: Sequence[str],
     hardware: Hardware,
     hurried: Callable[[], object] = lambda: False,
-) -> Iterator[Chargers]:
+) -> Iterator[Planners]:
     """Chargers for the whole fleet, each holding its own stays. Once `hurried`, long waits are cut short."""
     with ExitStack() as stack:
-        parts: list[Chargers] = []
+        parts: list[Planners] = []
         rest = fleet
         if hardware.ports:
             from valleyfill.chargers.boards.connect import open_ports
@@ -40,11 +40,11 @@ def connect(
             parts.append(_on_boards(network, wired, horizon, points, hand_out=True))
         if hardware.broker is not None:
             from valleyfill.chargers.broker.connect import open_broker
-            from valleyfill.chargers.broker.planners import GatewayChargers
+            from valleyfill.chargers.broker.planners import GatewayPlanners
 
             hub = stack.enter_context(open_broker(hardware, rest.ids, hurried))
             far, rest = split_fleet(rest, hub.owners())
-            parts.append(GatewayChargers(hub, far.ids, far.points_of(points), len(points), horizon, lab=far))
+            parts.append(GatewayPlanners(hub, far.ids, far.points_of(points), len(points), horizon, lab=far))
         if parts and rest.ids:
             stand_ins = "emulated boards" if hardware.chargers == "emulated" else "models"
             log.warning(
@@ -60,8 +60,8 @@ def connect(
             parts.append(_on_boards(network, rest, horizon, points, hand_out=False))
         elif rest.ids or not parts:
             rows = SLICE_ROWS if hardware.slice_rows is None else hardware.slice_rows
-            parts.append(ModelChargers(rest, horizon, points, slice_rows=rows))
-        yield parts[0] if len(parts) == 1 else CombinedChargers(parts)
+            parts.append(ModelPlanners(rest, horizon, points, slice_rows=rows))
+        yield parts[0] if len(parts) == 1 else CombinedPlanners(parts)
 
 
 def split_fleet(fleet: Fleet, ids: Collection[str]) -> tuple[Fleet, Fleet]:
@@ -72,10 +72,10 @@ def split_fleet(fleet: Fleet, ids: Collection[str]) -> tuple[Fleet, Fleet]:
 
 def _on_boards(
     network: "Network", fleet: Fleet, horizon: Horizon, points: Sequence[str], *, hand_out: bool
-) -> Chargers:
-    from valleyfill.chargers.boards.planners import BoardChargers
+) -> Planners:
+    from valleyfill.chargers.boards.planners import BoardPlanners
 
     point_of = dict(zip(fleet.ids, fleet.points_of(points).tolist(), strict=True))
-    return BoardChargers(
+    return BoardPlanners(
         network, point_of, len(points), horizon, stays=stays_by_charger(fleet) if hand_out else None
     )

@@ -12,8 +12,8 @@ from valleyfill.cli.console import stdout
 from valleyfill.errors import ValleyfillError
 
 if TYPE_CHECKING:
-    from valleyfill.links.network import Status
-    from valleyfill.links.session import Board
+    from valleyfill.links.network import HeapStatus
+    from valleyfill.links.session import BoardInfo
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +46,7 @@ def command(
         print_boards(found)
 
 
-def print_boards(found: "Sequence[tuple[Board, Status]]") -> None:
+def print_boards(found: "Sequence[tuple[BoardInfo, HeapStatus]]") -> None:
     """One line for each board, however narrow the terminal, so that the list can be searched."""
     rows = [("port", "id", "board", "firmware", "kernel", "free heap", "runtime")]
     for board, status in found:
@@ -59,6 +59,6 @@ def print_boards(found: "Sequence[tuple[Board, Status]]") -> None:
     stdout.print("\n".join(lines))
 
 
-def _describe(board: "Board", status: "Status") -> dict[str, object]:
+def _describe(board: "BoardInfo", status: "HeapStatus") -> dict[str, object]:
     names = ("port", "id", "board", "firmware", "kernel", "runtime")
     return {name: getattr(board, name) for name in names} | {"free_heap_bytes": status.free_heap_bytes}

@@ -60,7 +60,7 @@ def command(
 
     A board that was flashed before keeps its id and settings, except those given here.
     """
-    from valleyfill.boardkit.flashing import Order, flash, write_files
+    from valleyfill.boardkit.flashing import FlashOptions, flash, write_files
     from valleyfill.boardkit.profiles import load_profile
     from valleyfill.boardkit.wiring import Wiring
     from valleyfill.cli.boards import print_boards
@@ -72,7 +72,7 @@ def command(
     profile = load_profile(board) if board else None
     store = Keys.open(keys)
     urls = [str(out)] if out else port or _the_only_board()
-    orders = [Order(board_id, profile, wiring, slots) for board_id in _one_id_each(ids, urls)]
+    orders = [FlashOptions(board_id, profile, wiring, slots) for board_id in _one_id_each(ids, urls)]
     if out:
         stdout.print(f"The files of {write_files(out, orders[0], store)} are in {out}. They include its key.")
         return

@@ -7,10 +7,10 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from valleyfill.chargers.base import Chargers
-from valleyfill.chargers.boards.planners import BoardChargers
+from valleyfill.chargers.boards.planners import BoardPlanners
 from valleyfill.chargers.broker.messages import Begin
 from valleyfill.chargers.live.driver import Inbox
+from valleyfill.chargers.planning import Planners
 from valleyfill.errors import InputError
 from valleyfill.links.network import Network
 from valleyfill.problem.fleet import Fleet
@@ -26,7 +26,7 @@ class Site(Protocol):
     @property
     def ids(self) -> Sequence[str]: ...
 
-    def chargers(self, begin: Begin) -> Chargers:
+    def chargers(self, begin: Begin) -> Planners:
         """Those of `begin.ids` that are here. After a restart some may not be."""
 
     def request(self, kind: int, payloads: Mapping[str, bytes]) -> Mapping[str, bytes | Refusal]:
@@ -46,9 +46,9 @@ class BoardSite:
     def ids(self) -> Sequence[str]:
         return tuple(self._network.boards)
 
-    def chargers(self, begin: Begin) -> Chargers:
+    def chargers(self, begin: Begin) -> Planners:
         point_of = dict(zip(begin.ids, begin.point.tolist(), strict=True))
-        return BoardChargers(
+        return BoardPlanners(
             self._network,
             {name: point for name, point in point_of.items() if name in self._network.boards},
             _points(begin),
@@ -91,8 +91,8 @@ class ModelSite:
             raise InputError("there is no id in it. Put one on each line", path)
         return cls([line for line in lines if line])
 
-    def chargers(self, begin: Begin) -> Chargers:
-        from valleyfill.chargers.model import ModelChargers
+    def chargers(self, begin: Begin) -> Planners:
+        from valleyfill.chargers.model.planners import ModelPlanners
 
         if begin.stays is None:
             raise InputError(_ONLY_PLANS)
@@ -100,7 +100,7 @@ class ModelSite:
         charger, from_ms, to_ms, kwh, max_kw, min_kw = np.array(rows, float).reshape(-1, 6).T
         buses, points = tuple(map(str, begin.point)), tuple(map(str, range(_points(begin))))
         stays = charger.astype(np.intp), from_ms / 1000, to_ms / 1000, kwh, np.ones(len(rows)), max_kw, min_kw
-        return ModelChargers(Fleet(begin.ids, buses, *stays), _horizon(begin), points)
+        return ModelPlanners(Fleet(begin.ids, buses, *stays), _horizon(begin), points)
 
     def request(self, kind: int, payloads: Mapping[str, bytes]) -> Mapping[str, bytes | Refusal]:
         raise InputError(_ONLY_PLANS)

@@ -2,9 +2,9 @@
 
 import logging
 
-from valleyfill.chargers.base import Chargers, Prices, Slices, Sums
 from valleyfill.chargers.broker import messages
 from valleyfill.chargers.broker.messages import Answer, Task
+from valleyfill.chargers.planning import Planners, Prices, Slices, Sums
 from valleyfill.errors import InputError, ValleyfillError
 from valleyfill.gateway.site import Site
 from vfwire import live
@@ -21,7 +21,7 @@ class Work:
 
     def __init__(self, site: Site) -> None:
         self._site = site
-        self._chargers: Chargers | None = None
+        self._chargers: Planners | None = None
 
     def do(self, task: Task) -> Answer:
         """Never raises: a bad order must not take the site off the broker."""
@@ -48,7 +48,7 @@ class Work:
                 return self._relay(task)
 
     @property
-    def _plan(self) -> Chargers:
+    def _plan(self) -> Planners:
         if self._chargers is None:
             raise ValleyfillError("no plan has begun")
         return self._chargers
@@ -62,7 +62,7 @@ class Work:
             rating_kw=opening.rating_kw,
             rating_squared=opening.rating_squared,
             slice_rows=opening.slice_rows,
-            stepped_lots=tuple(sorted(opening.stepped_lots)),
+            min_rate_buckets=tuple(sorted(opening.min_rate_buckets)),
         )
 
     def _update(self, task: messages.Update) -> messages.Summed:

@@ -12,7 +12,7 @@ from pydantic_core import ErrorDetails
 
 from valleyfill.errors import InputError, did_you_mean
 from valleyfill.inputs.limits import MAX_SCENARIO_BYTES
-from valleyfill.inputs.settings import VERSION, Settings, Table
+from valleyfill.inputs.settings import VERSION, Settings, SettingsTable
 from valleyfill.inputs.text import decode, read_bytes
 
 _SHAPES = {
@@ -61,16 +61,16 @@ def _parse(text: str, path: Path) -> dict[str, object]:
         raise InputError(f"this is not a valid TOML scenario: {cause}{hint}", path, row) from None
 
 
-def _table_of(annotation: object) -> type[Table] | None:
+def _table_of(annotation: object) -> type[SettingsTable] | None:
     kinds = (annotation, *get_args(annotation))
-    return next((kind for kind in kinds if isinstance(kind, type) and issubclass(kind, Table)), None)
+    return next((kind for kind in kinds if isinstance(kind, type) and issubclass(kind, SettingsTable)), None)
 
 
 def _keys_of(location: Sequence[int | str]) -> tuple[list[str], list[str]]:
     """The keys that lead to a fault, and those that may stand in place of the last."""
     keys: list[str] = []
     known: list[str] = []
-    table: type[Table] | None = Settings
+    table: type[SettingsTable] | None = Settings
     for key in location:
         if table and isinstance(key, str):
             keys, known = [*keys, key], list(table.model_fields)

@@ -76,7 +76,7 @@ FileName = Annotated[str, Field(pattern=r"^[^\x00]+$")]
 Columns = dict[str, str | int] | tuple[str, ...]
 
 
-class Table(BaseModel):
+class SettingsTable(BaseModel):
     """A table of scenario.toml. An unknown key is an error."""
 
     model_config = ConfigDict(
@@ -91,14 +91,14 @@ class Table(BaseModel):
         return value
 
 
-class GroupSettings(Table):
+class GroupSettings(SettingsTable):
     """Ranges count the feeder's nodes from 1, in the order of its file, and include both ends."""
 
     nodes: tuple[int, int]
     voltages: tuple[int, int]
 
 
-class SpmdsSettings(Table):
+class SpmdsSettings(SettingsTable):
     """Overrides for `spmds` and `spds`, in the paper's units: watts and volts squared."""
 
     groups: tuple[GroupSettings, ...] = ()
@@ -109,7 +109,7 @@ class SpmdsSettings(Table):
     tolerance: float | None = Field(default=None, gt=0)
 
 
-class HorizonSettings(Table):
+class HorizonSettings(SettingsTable):
     start: Annotated[datetime, BeforeValidator(_moment)]
     timezone: Annotated[ZoneInfo, BeforeValidator(_named_zone)]
     slots: int = Field(ge=1, le=MAX_SLOTS)
@@ -122,7 +122,7 @@ class HorizonSettings(Table):
         return self
 
 
-class FileSettings(Table):
+class FileSettings(SettingsTable):
     """A file, and what it may leave unsaid if it is a table."""
 
     file: FileName
@@ -182,7 +182,7 @@ class FleetSettings(DatedFileSettings):
         return self
 
 
-class Settings(Table):
+class Settings(SettingsTable):
     version: int = Field(default=VERSION, ge=1, le=VERSION)
     horizon: HorizonSettings
     feeder: FeederSettings

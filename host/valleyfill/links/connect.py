@@ -9,7 +9,7 @@ from threading import Event
 from valleyfill.links.discovery import Hello, RollCall, why_silent
 from valleyfill.links.keys import Keys
 from valleyfill.links.line import Line
-from valleyfill.links.link import Link, Patience
+from valleyfill.links.link import Link, Timeouts
 from valleyfill.links.ports import PortError
 from valleyfill.links.session import Reply
 from valleyfill.wording import abbreviate
@@ -18,7 +18,7 @@ from vfwire import messages
 
 
 @dataclass(frozen=True)
-class Problem:
+class LinkProblem:
     """Why a port, or one board on it, cannot be used, and what to do about it."""
 
     port: str
@@ -31,17 +31,19 @@ class Problem:
         )
 
 
-def summarize(problems: Sequence[Problem]) -> list[str]:
+def summarize(problems: Sequence[LinkProblem]) -> list[str]:
     """One line for all the boards of a port that have the same trouble."""
     alike: dict[tuple[str, str], list[str]] = defaultdict(list)
     for problem in problems:
         alike[problem.port, problem.message] += [problem.id] if problem.id else []
-    return [str(Problem(port, abbreviate(ids) or None, message)) for (port, message), ids in alike.items()]
+    return [
+        str(LinkProblem(port, abbreviate(ids) or None, message)) for (port, message), ids in alike.items()
+    ]
 
 
 def connect(
-    url: str, keys: Keys, wanted: Collection[str] | None, patience: Patience, closing: Event
-) -> tuple[Link | None, list[Problem]]:
+    url: str, keys: Keys, wanted: Collection[str] | None, patience: Timeouts, closing: Event
+) -> tuple[Link | None, list[LinkProblem]]:
     """The link is None, and the port closed again, if no board on it can be used."""
     try:
         with ExitStack() as unless_used:
@@ -49,7 +51,7 @@ def connect(
             unless_used.callback(line.port.close)
             hellos = RollCall(line, wanted).take()
             if not hellos:
-                return None, [Problem(url, None, why_silent(line))]
+                return None, [LinkProblem(url, None, why_silent(line))]
             link = Link(line, hellos, patience)
             problems = admit(link, hellos, keys)
             if not link.sessions:
@@ -57,10 +59,10 @@ def connect(
             unless_used.pop_all()
             return link, problems
     except PortError as error:
-        return None, [Problem(url, None, str(error))]
+        return None, [LinkProblem(url, None, str(error))]
 
 
-def admit(link: Link, hellos: Sequence[Hello], keys: Keys) -> list[Problem]:
+def admit(link: Link, hellos: Sequence[Hello], keys: Keys) -> list[LinkProblem]:
     """Opens a session with each of these boards that has none."""
     addresses = Counter(hello.address for hello in hellos)
     ids = Counter(hello.id for hello in hellos)
@@ -85,7 +87,7 @@ def admit(link: Link, hellos: Sequence[Hello], keys: Keys) -> list[Problem]:
             troubles[name] = f"the board {explain(replies.get(name))}"
             if name not in known:
                 del link.sessions[name]
-    return [Problem(link.line.port.url, name, trouble) for name, trouble in troubles.items()]
+    return [LinkProblem(link.line.port.url, name, trouble) for name, trouble in troubles.items()]
 
 
 def explain(reply: Reply | None) -> str:

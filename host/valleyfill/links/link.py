@@ -22,7 +22,7 @@ _EMULATED_BOARD_S = 0.005  # one process may be playing all the boards of a port
 
 
 @dataclass(frozen=True)
-class Patience:
+class Timeouts:
     """How long a fault may hold things up. Each is paid once, not in every round."""
 
     board_s: float = 4.0  # before going on without a board; long enough for it to restart
@@ -33,7 +33,7 @@ class Patience:
 class Link:
     """Not for several threads at once. Its methods raise PortError when the port goes away."""
 
-    def __init__(self, line: Line, hellos: Sequence[Hello], patience: Patience) -> None:
+    def __init__(self, line: Line, hellos: Sequence[Hello], patience: Timeouts) -> None:
         """`hellos` tell what kind of port it is. It has no sessions until they are added."""
         self.line = line
         self.sessions: dict[str, Session] = {}

@@ -14,11 +14,11 @@ from typing import Self
 
 from valleyfill.errors import ValleyfillError
 from valleyfill.links import ports
-from valleyfill.links.connect import Problem, admit, connect
+from valleyfill.links.connect import LinkProblem, admit, connect
 from valleyfill.links.discovery import RollCall
 from valleyfill.links.keys import Keys
-from valleyfill.links.link import Link, Patience
-from valleyfill.links.session import Board, Reply
+from valleyfill.links.link import Link, Timeouts
+from valleyfill.links.session import BoardInfo, Reply
 from vfwire import frame as wire
 from vfwire import messages
 
@@ -29,7 +29,7 @@ _LONGER_FOR_THE_LAST_PORT = 3  # that wait holds up no other board, and a cable 
 
 
 @dataclass(frozen=True)
-class Status:
+class HeapStatus:
     """Heap figures are 0 where the board does not know them."""
 
     heap_limit_bytes: int
@@ -55,12 +55,12 @@ class Network:
         urls: Iterable[str],
         keys: Keys,
         wanted: Collection[str] | None = None,
-        patience: Patience | None = None,
+        patience: Timeouts | None = None,
     ) -> None:
         """The search of a port ends early once it has shown all the `wanted` ids."""
-        self.boards: dict[str, Board] = {}
-        self.problems: list[Problem] = []
-        self._keys, self._patience = keys, patience or Patience()
+        self.boards: dict[str, BoardInfo] = {}
+        self.problems: list[LinkProblem] = []
+        self._keys, self._patience = keys, patience or Timeouts()
         self._links: dict[Link, Lock] = {}
         self._link_of: dict[str, Link] = {}
         self._outages: dict[str, _Outage] = {}  # by id, for boards whose port has vanished
@@ -119,14 +119,14 @@ class Network:
 
         self._on_each_link(part_of, tell)
 
-    def status(self, ids: Iterable[str] | None = None) -> dict[str, Status]:
+    def status(self, ids: Iterable[str] | None = None) -> dict[str, HeapStatus]:
         replies = self.request(messages.STATUS, dict.fromkeys(self.boards if ids is None else ids, b""))
         figures = struct.Struct(messages.STATUS_LAYOUT)
         found = {}
         for name, reply in replies.items():
             if isinstance(reply, bytes) and len(reply) >= figures.size:
                 limit, peak, free = figures.unpack_from(reply)
-                found[name] = Status(limit, peak, free, self._link_of[name].sessions[name].boot)
+                found[name] = HeapStatus(limit, peak, free, self._link_of[name].sessions[name].boot)
         return found
 
     def traffic_bytes(self, board_id: str) -> int:
@@ -148,11 +148,11 @@ class Network:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _connect(self, url: str, wanted: Collection[str] | None) -> tuple[Link | None, list[Problem]]:
+    def _connect(self, url: str, wanted: Collection[str] | None) -> tuple[Link | None, list[LinkProblem]]:
         return connect(url, self._keys, wanted, self._patience, self._closing)
 
-    def _call_again(self, link: Link) -> list[Problem]:
-        problems: list[Problem] = []
+    def _call_again(self, link: Link) -> list[LinkProblem]:
+        problems: list[LinkProblem] = []
 
         def call() -> None:
             problems.extend(
@@ -162,7 +162,7 @@ class Network:
         self._use(link, call)
         return problems
 
-    def _adopt(self, link: Link) -> list[Problem]:
+    def _adopt(self, link: Link) -> list[LinkProblem]:
         problems = []
         with self._changed:
             boards = dict(self.boards)  # a caller may be reading the old one
@@ -172,7 +172,7 @@ class Network:
                     self._past_traffic[name] = self.traffic_bytes(name)
                 elif self._link_of.get(name, link) is not link:
                     twin = f"the board on {boards[name].port} has the same id, and is used. Flash one anew"
-                    problems.append(Problem(link.line.port.url, name, twin))
+                    problems.append(LinkProblem(link.line.port.url, name, twin))
                     continue
                 if session.board:
                     self._link_of[name], boards[name] = link, session.board

@@ -16,7 +16,7 @@ _MOST_SETBACKS = 8  # in one call: restarts, and failures for lack of memory
 
 
 @dataclass(frozen=True)
-class Board:
+class BoardInfo:
     """A board that has proved its id, as it describes itself."""
 
     id: str
@@ -48,7 +48,7 @@ class Session:
         self.own_key = key
         self.channel = channel
         self.key: wire.Key | None = None  # None until opened
-        self.board: Board | None = None
+        self.board: BoardInfo | None = None
         self.boot = b""  # changes when the board restarts
         self.sequence = 0
         self.silent_since: float | None = None  # when it last failed to answer, if it has not spoken since
@@ -59,7 +59,7 @@ class Session:
         self.boot, applied, rows, slots, stays, buffer = struct.unpack_from(messages.OPENED_LAYOUT, opened)
         text = opened[struct.calcsize(messages.OPENED_LAYOUT) :].decode(errors="replace")
         firmware, runtime, kernel, profile = text.split("\n")[:4]
-        self.board = Board(
+        self.board = BoardInfo(
             self.hello.id, self.channel.url, self.hello.address,
             firmware, runtime, kernel, profile, rows, slots, stays, buffer,
         )  # fmt: skip

@@ -23,7 +23,7 @@ from valleyfill.live.roster import Roster
 from valleyfill.live.sharing import Sharing
 from valleyfill.live.site import Site
 from valleyfill.live.switching import ShareOut, switch
-from valleyfill.methods.base import Control
+from valleyfill.methods.base import SolveOptions
 
 SETTLING_S = 60  # a car that has not followed its schedule by then is not counted on
 _LEAST_LEAD_S = 60
@@ -34,7 +34,7 @@ _MOST_PLANS_A_SLOT = 3  # each one writes to the boards' flash
 class Orders:
     """How a coordinator is to work."""
 
-    control: Control  # for each re-plan
+    control: SolveOptions  # for each re-plan
     now: Callable[[], float] | None = None  # a real run's clock; in a simulation no time passes in a step
     uncontrolled: bool = False  # let every car draw what it likes, to show what that would do
 

@@ -14,7 +14,7 @@ from pydantic import Field, ValidationError, field_validator
 from valleyfill.chargers.live.events import Event, Link, Plug, PowerCut, Quirks, Unplug
 from valleyfill.errors import InputError, did_you_mean
 from valleyfill.inputs.limits import MAX_SCENARIO_BYTES
-from valleyfill.inputs.settings import Table
+from valleyfill.inputs.settings import SettingsTable
 from valleyfill.inputs.text import decode, read_bytes
 from valleyfill.problem.horizon import Horizon
 
@@ -33,7 +33,7 @@ _KEYS = {
 }
 
 
-class Fault(Table):
+class Fault(SettingsTable):
     kind: Literal[
         "cut_link", "cut_power", "stop_coordinator", "slow_car", "weak_car", "sleeping_car", "unplug"
     ]
@@ -51,7 +51,7 @@ class Fault(Table):
         return "" if isinstance(value, int | float) else value  # 2100 would be read as 00:35
 
 
-class Script(Table):
+class Script(SettingsTable):
     version: int = Field(default=VERSION, ge=1)
     seed: int = Field(default=0, ge=0)
     fault: tuple[Fault, ...] = ()

@@ -5,22 +5,22 @@ from dataclasses import replace
 import numpy as np
 
 from valleyfill.arrays import Floats, Ints
-from valleyfill.chargers.base import (
+from valleyfill.chargers.combined import join_openings
+from valleyfill.chargers.model.planners import ModelPlanners
+from valleyfill.chargers.planning import (
     Action,
     BoardFigures,
-    Chargers,
-    Opening,
+    InitialState,
+    Planners,
     Prices,
     Schedules,
     Slices,
     Step,
     Sums,
 )
-from valleyfill.chargers.combined import join_openings
-from valleyfill.chargers.model import ModelChargers
 from valleyfill.grid.base import Flow, Grid
 from valleyfill.methods import exact
-from valleyfill.methods.base import Control, Duals, Outcome, Round
+from valleyfill.methods.base import Duals, Outcome, Round, SolveOptions
 from valleyfill.problem.fleet import Fleet
 from valleyfill.problem.horizon import Horizon
 
@@ -65,12 +65,12 @@ class _NoRoom(Exception):
 
 
 class _WithExpected:
-    """`Chargers` in which made-up cars plan beside the real ones, but never take energy from them."""
+    """`Planners` in which made-up cars plan beside the real ones, but never take energy from them."""
 
-    def __init__(self, real: Chargers, expected: ModelChargers) -> None:
+    def __init__(self, real: Planners, expected: ModelPlanners) -> None:
         self._real, self._expected = real, expected
 
-    def begin(self, *, empty: bool = False) -> Opening:
+    def begin(self, *, empty: bool = False) -> InitialState:
         return join_openings([self._real.begin(empty=empty), self._expected.begin(empty=empty)])
 
     def set_slices(self, slices: Slices) -> None:
@@ -90,7 +90,12 @@ class _WithExpected:
 
 
 def solve_remaining(
-    grid: Remaining, night: Horizon, planners: Chargers, expected: Fleet, control: Control, warm: Duals | None
+    grid: Remaining,
+    night: Horizon,
+    planners: Planners,
+    expected: Fleet,
+    control: SolveOptions,
+    warm: Duals | None,
 ) -> Outcome:
     """Where the expected cars do not fit, their load only makes later slots dearer, and meets no limit."""
     control = replace(control, tolerance=_TOLERANCE)
@@ -98,7 +103,7 @@ def solve_remaining(
         return exact.solve(grid, planners, control, warm)
     first = grid.first_slot
     rest = replace(night, start_s=night.start_s + first * night.slot_s, slots=night.slots - first)
-    made_up = ModelChargers(expected, rest, grid.points, slice_rows=_ANY_SLICE)
+    made_up = ModelPlanners(expected, rest, grid.points, slice_rows=_ANY_SLICE)
     tried: list[Round] = []
     try:
         return exact.solve(

@@ -7,8 +7,8 @@ from dataclasses import asdict, dataclass, replace
 import numpy as np
 
 from valleyfill.arrays import Bools, Floats, Ints
-from valleyfill.chargers.base import Chargers, Schedules
 from valleyfill.chargers.live.base import LiveChargers, Status
+from valleyfill.chargers.planning import Planners, Schedules
 from valleyfill.errors import ValleyfillError
 from valleyfill.live.capacity import Capacity, trust_of
 from valleyfill.live.expected import expected_cars
@@ -16,7 +16,7 @@ from valleyfill.live.record import Record
 from valleyfill.live.remaining import Remaining, solve_remaining
 from valleyfill.live.roster import tell
 from valleyfill.live.site import Site
-from valleyfill.methods.base import Control, Duals, Outcome
+from valleyfill.methods.base import Duals, Outcome, SolveOptions
 from valleyfill.wording import counted
 
 
@@ -56,7 +56,7 @@ class Replanner:
         )
         return met, schedules.kw[rows], full_kw
 
-    def propose(self, status: Status, first: int, control: Control, now_s: float) -> Proposal:
+    def propose(self, status: Status, first: int, control: SolveOptions, now_s: float) -> Proposal:
         """Schedules from slot `first` on, started from the present ones and the last prices."""
         old, wanting = self._record.allowances, np.flatnonzero(status.wants_energy)
         heard, plan_kw = status.heard & ~status.wants_energy, np.zeros_like(old.kw)
@@ -88,7 +88,7 @@ class Replanner:
                 self._record.advance(boards=asdict(figures) | {"bytes_per_round": boards["bytes_per_round"]})
 
     def _solve(
-        self, status: Status, asked: Ints, planners: Chargers, first: int, control: Control
+        self, status: Status, asked: Ints, planners: Planners, first: int, control: SolveOptions
     ) -> tuple[Outcome, bool]:
         night, old, capacity = self._night, self._record.allowances, self._capacity
         heard = status.heard & ~status.wants_energy
@@ -118,7 +118,7 @@ class Replanner:
         asked_kwh = sum(stay.need_kwh for charger in chargers.tolist() for stay in record.stays[charger])
         return float(asked_kwh - record.drawn_kw[chargers].sum() * self._night.slot_hours)
 
-    def _account(self, cars: int, outcome: Outcome, planners: Chargers, took_s: float, now_s: float) -> None:
+    def _account(self, cars: int, outcome: Outcome, planners: Planners, took_s: float, now_s: float) -> None:
         progress, rounds = self._record.progress, len(outcome.history)
         changes: dict[str, object] = {
             "replans": progress.replans + 1,

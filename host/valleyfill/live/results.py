@@ -7,8 +7,8 @@ import numpy as np
 
 from valleyfill.arrays import Floats
 from valleyfill.assessment import assess
-from valleyfill.chargers.base import BoardFigures, Schedules
-from valleyfill.chargers.projection import fill_in_order
+from valleyfill.chargers.model.projection import fill_in_order
+from valleyfill.chargers.planning import BoardFigures, Schedules
 from valleyfill.grid.base import Grid
 from valleyfill.inputs.scenario import Scenario
 from valleyfill.live.record import ObservedStay, Record

@@ -29,7 +29,7 @@ from valleyfill.live.record import Progress, Record
 from valleyfill.live.results import NightRun, night_run
 from valleyfill.live.roster import tell
 from valleyfill.live.site import Site
-from valleyfill.methods.base import Control
+from valleyfill.methods.base import SolveOptions
 from valleyfill.problem.horizon import Horizon
 
 Save = Callable[[NightRun, list[Path]], None]  # writes a night's results into each folder
@@ -139,7 +139,7 @@ class _Nights:
         asked = self._asked
         record, forecast = self._open(number)
         night = record.night
-        control = Control(max_rounds=asked.max_rounds, interrupt=asked.stop)
+        control = SolveOptions(max_rounds=asked.max_rounds, interrupt=asked.stop)
         orders = Orders(control, None if asked.simulate else pace.now, asked.method == "uncontrolled")
         _announce(record, max(pace.now(), night.start_s) if asked.simulate else pace.now())
         coordinator = Coordinator(chargers, self._site, record, forecast.grid, orders)

@@ -8,7 +8,7 @@ from threading import Event
 import numpy as np
 
 from valleyfill.arrays import Bools, Floats, Ints
-from valleyfill.chargers.base import Prices, Slices, Step
+from valleyfill.chargers.planning import Prices, Slices, Step
 from valleyfill.grid.base import Grid
 from valleyfill.methods.paper.grouping import Grouping
 
@@ -65,7 +65,7 @@ def describe_round(
 
 
 @dataclass(frozen=True)
-class Control:
+class SolveOptions:
     """When a method must stop, and who hears of its progress."""
 
     max_rounds: int | None = None  # None leaves it to the method

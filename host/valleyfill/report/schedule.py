@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from valleyfill.chargers.base import Schedules
+from valleyfill.chargers.planning import Schedules
 from valleyfill.problem.horizon import Horizon
 
 # Where a spreadsheet may begin a cell, and would find a formula. Those that split at semicolons or tabs

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from valleyfill.arrays import Bools, Floats
-from valleyfill.chargers.base import Prices, to_levels
+from valleyfill.chargers.planning import Prices, to_levels
 from vfwire import planning
 from vfwire.frame import MAX_PAYLOAD
 

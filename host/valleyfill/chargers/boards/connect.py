@@ -8,7 +8,7 @@ from valleyfill.chargers.hardware import Hardware
 from valleyfill.errors import InputError, ValleyfillError
 from valleyfill.links.connect import summarize
 from valleyfill.links.keys import Keys
-from valleyfill.links.link import Patience
+from valleyfill.links.link import Timeouts
 from valleyfill.links.network import Network
 from valleyfill.problem.fleet import Stay
 from valleyfill.wording import abbreviate
@@ -16,7 +16,7 @@ from valleyfill.wording import abbreviate
 log = logging.getLogger(__name__)
 
 # Its links lose nothing, so silence most likely means a busy machine, and a closed port never opens again.
-_EMULATOR_PATIENCE = Patience(board_s=20, port_s=0)
+_EMULATOR_PATIENCE = Timeouts(board_s=20, port_s=0)
 
 
 @contextmanager
@@ -31,8 +31,8 @@ def open_ports(hardware: Hardware, ids: Sequence[str] | None = None) -> Iterator
         strangers = [] if ids is None else sorted(network.boards.keys() - set(ids))
         if len(strangers) == len(network.boards):
             raise InputError(
-                f"no board has the id of a car in this night's fleet. The boards are {abbreviate(strangers)}; "
-                "give one another id with `valleyfill flash --id`"
+                f"no board has the id of a car in this night's fleet. The boards are "
+                f"{abbreviate(strangers)}; give one another id with `valleyfill flash --id`"
             )
         if strangers:
             log.warning("%s: not in this night's fleet, and left alone", abbreviate(strangers))

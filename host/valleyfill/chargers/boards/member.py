@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from valleyfill.arrays import Floats
-from valleyfill.chargers.base import Step
 from valleyfill.chargers.boards import codec
 from valleyfill.chargers.boards.codec import Nonsense, Outline, Upload
+from valleyfill.chargers.planning import Step
 from valleyfill.problem.fleet import Stay
 from valleyfill.problem.horizon import Horizon
 from vfcharger.planning.on_off_slots import hash_bucket
@@ -99,7 +99,7 @@ class Member:
         """The round, for each stay that has not had it. The board says which frames of prices it lacks."""
         step, group = turn.step, self._slice[0]
         frames = len(turn.frames[group])
-        confine = not step.loose[0] <= self.lot < step.loose[1]
+        confine = not step.relaxed[0] <= self.lot < step.relaxed[1]
         flags = step.action | planning.ACCEPT * step.accept | planning.CONFINE * confine
         flags |= planning.BOUND * step.bound
         size = step.size * self.rating_kw**step.exponent

@@ -12,9 +12,11 @@ from statistics import fmean
 import numpy as np
 
 from valleyfill.arrays import Floats
-from valleyfill.chargers.base import (
+from valleyfill.chargers.boards.codec import Nonsense, Upload, price_frames
+from valleyfill.chargers.boards.member import Conversation, Deaf, Hear, Member, Round
+from valleyfill.chargers.planning import (
     BoardFigures,
-    Opening,
+    InitialState,
     Prices,
     Schedules,
     Slices,
@@ -23,8 +25,6 @@ from valleyfill.chargers.base import (
     no_slices,
     point_prices,
 )
-from valleyfill.chargers.boards.codec import Nonsense, Upload, price_frames
-from valleyfill.chargers.boards.member import Conversation, Deaf, Hear, Member, Round
 from valleyfill.errors import InputError, ValleyfillError
 from valleyfill.links.connect import explain
 from valleyfill.links.network import Network
@@ -40,7 +40,7 @@ _MOST_ATTEMPTS = 5  # at one round, for a board that keeps restarting
 _MOST_FAULTS = 3  # refusals and nonsense, before a board is left out of the rest of the plan
 
 
-class BoardChargers:
+class BoardPlanners:
     """`point_of` names the boards of `network` that take part, each with its index among `points`.
 
     They plan the stays that they hold, unless a lab gives `stays` to be handed out. For a re-plan, `warm_kw`
@@ -66,7 +66,7 @@ class BoardChargers:
         self._rounds = 0
         self._reset()
 
-    def begin(self, *, empty: bool = False) -> Opening:
+    def begin(self, *, empty: bool = False) -> InitialState:
         self._reset()
         warm_kw = {} if empty else self._warm_kw
         self._persist(self._members, lambda member: member.open(warm_kw.get(member.name), empty))
@@ -74,12 +74,12 @@ class BoardChargers:
         point = np.array([member.point for member in joined], dtype=np.intp)
         rating_kw = np.array([member.rating_kw for member in joined])
         self._report_absent()
-        return Opening(
+        return InitialState(
             sums=self._sums(None),
             rating_kw=np.bincount(point, rating_kw, self._points).astype(float),
             rating_squared=np.bincount(point, rating_kw**2, self._points).astype(float),
             slice_rows=self._slice_rows,
-            stepped_lots=frozenset(m.lot for m in joined if any(stay.stepped for stay in m.outlines)),
+            min_rate_buckets=frozenset(m.lot for m in joined if any(stay.stepped for stay in m.outlines)),
         )
 
     def set_slices(self, slices: Slices) -> None:

@@ -34,7 +34,8 @@ def open_broker(
             )
         if ids and len(missing) == len(ids):
             raise InputError(
-                f"no board has the id of a car in this night's fleet. The gateways have {abbreviate(strangers)}"
+                "no board has the id of a car in this night's fleet. "
+                f"The gateways have {abbreviate(strangers)}"
             )
         if strangers:
             log.warning("%s: not in this night's fleet, and left alone", abbreviate(strangers))

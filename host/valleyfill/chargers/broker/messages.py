@@ -10,8 +10,8 @@ from typing import Annotated, Literal, NamedTuple, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 
-from valleyfill.chargers.base import LOTS, BoardFigures, Step
 from valleyfill.chargers.broker.fields import Blob, Doubles1, Doubles2, Doubles3, Indices, Singles2
+from valleyfill.chargers.planning import HASH_BUCKETS, BoardFigures, Step
 from valleyfill.problem.fleet import Stay
 
 VERSION = 1
@@ -120,7 +120,7 @@ class Opened(_Part):
     rating_kw: Doubles1  # [point]
     rating_squared: Doubles1  # [point]
     slice_rows: Count
-    stepped_lots: tuple[Annotated[int, Field(ge=0, lt=LOTS)], ...]
+    min_rate_buckets: tuple[Annotated[int, Field(ge=0, lt=HASH_BUCKETS)], ...]
 
 
 class Finished(_Part):

@@ -9,13 +9,22 @@ from typing import TypeVar
 import numpy as np
 
 from valleyfill.arrays import Floats, Ints
-from valleyfill.chargers.base import BoardFigures, Opening, Prices, Schedules, Slices, Step, Sums, no_slices
 from valleyfill.chargers.broker import messages
 from valleyfill.chargers.broker.errand import Outcome
 from valleyfill.chargers.broker.hub import Hub
 from valleyfill.chargers.broker.messages import Answer, Failure, Life, Task
 from valleyfill.chargers.broker.share import Implausible, Share, Turn
 from valleyfill.chargers.combined import join_figures, join_schedules
+from valleyfill.chargers.planning import (
+    BoardFigures,
+    InitialState,
+    Prices,
+    Schedules,
+    Slices,
+    Step,
+    Sums,
+    no_slices,
+)
 from valleyfill.errors import InputError
 from valleyfill.problem.fleet import Fleet, stays_by_charger
 from valleyfill.problem.horizon import Horizon
@@ -28,7 +37,7 @@ _ANY_ROWS = 0xFFFF  # of a slice, where no gateway takes part
 _MOST_KW = 1000.0  # of a charger whose rating only its board knows
 
 
-class GatewayChargers:
+class GatewayPlanners:
     """The boards `ids`, at `point` [charger] among `points`. A gateway holds one plan at a time.
 
     They plan the stays that they hold, unless a `lab` fleet of the same ids is given to be handed out.
@@ -53,7 +62,7 @@ class GatewayChargers:
         self._slices = no_slices(points)
         self._slice_rows = _ANY_ROWS
 
-    def begin(self, *, empty: bool = False) -> Opening:
+    def begin(self, *, empty: bool = False) -> InitialState:
         self._begun, shares = True, self._share_out(empty)
         outcomes = self._hub.ask({s.name: partial(_only, s.begin) for s in shares}, self._hub.access.return_s)
         for name, outcome in outcomes.items():
@@ -67,12 +76,12 @@ class GatewayChargers:
         for share, opening in openings.items():
             rating_kw[share.points] += opening.rating_kw
             rating_squared[share.points] += opening.rating_squared
-        return Opening(
+        return InitialState(
             sums=self._add({share: opening.sums for share, opening in openings.items()}),
             rating_kw=rating_kw,
             rating_squared=rating_squared,
             slice_rows=self._slice_rows,
-            stepped_lots=frozenset().union(*(opening.stepped_lots for opening in openings.values())),
+            min_rate_buckets=frozenset().union(*(opening.min_rate_buckets for opening in openings.values())),
         )
 
     def set_slices(self, slices: Slices) -> None:

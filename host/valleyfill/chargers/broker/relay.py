@@ -10,7 +10,7 @@ from valleyfill.arrays import Floats
 from valleyfill.chargers.broker import messages
 from valleyfill.chargers.broker.errand import Script
 from valleyfill.chargers.broker.hub import Hub
-from valleyfill.chargers.broker.planners import GatewayChargers
+from valleyfill.chargers.broker.planners import GatewayPlanners
 from valleyfill.problem.horizon import Horizon
 from vfwire import live
 from vfwire.messages import Refusal
@@ -54,9 +54,9 @@ class GatewayPart:
                 log.warning("gateway %s has failed: %s", gateway, messages.printable(answer.cause))
         return replies
 
-    def planners(self, ids: Sequence[str], horizon: Horizon, warm_kw: Floats | None) -> GatewayChargers:
+    def planners(self, ids: Sequence[str], horizon: Horizon, warm_kw: Floats | None) -> GatewayPlanners:
         point = np.array([self._point_of[name] for name in ids], dtype=np.intp)
-        return GatewayChargers(self._hub, ids, point, self._points, horizon, warm_kw=warm_kw)
+        return GatewayPlanners(self._hub, ids, point, self._points, horizon, warm_kw=warm_kw)
 
 
 def _script(relay: messages.Relay) -> Script:

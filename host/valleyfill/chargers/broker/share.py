@@ -12,9 +12,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from valleyfill.arrays import Floats, Ints
-from valleyfill.chargers.base import (
+from valleyfill.chargers.broker import messages
+from valleyfill.chargers.broker.messages import Answer, Begin, Life, Task, printable
+from valleyfill.chargers.planning import (
     BoardFigures,
-    Opening,
+    InitialState,
     Prices,
     Schedules,
     Slices,
@@ -22,8 +24,6 @@ from valleyfill.chargers.base import (
     Sums,
     point_prices,
 )
-from valleyfill.chargers.broker import messages
-from valleyfill.chargers.broker.messages import Answer, Begin, Life, Task, printable
 
 log = logging.getLogger(__name__)
 
@@ -71,14 +71,14 @@ class Share:
                 slices = turn.slices
         yield self._update(last, slices) if isinstance(last, Turn) else last
 
-    def open(self, answer: Answer) -> Opening:
+    def open(self, answer: Answer) -> InitialState:
         if not isinstance(answer, messages.Opened):
             raise Implausible("does not answer with an opening")
         _within("ratings", answer.rating_kw, self._ceiling_kw)
         _within("squared ratings", answer.rating_squared, self._ceiling_kw**2)
         self._last = self._believe(answer.sums, most_cost=0.0)
-        lots = frozenset(answer.stepped_lots)
-        return Opening(self._last, answer.rating_kw, answer.rating_squared, answer.slice_rows, lots)
+        lots = frozenset(answer.min_rate_buckets)
+        return InitialState(self._last, answer.rating_kw, answer.rating_squared, answer.slice_rows, lots)
 
     def take(self, turn: Turn, answer: Answer) -> Sums:
         most_cost = float(self._ceiling_kw @ np.abs(self._price(turn)).sum(axis=1)) if turn.step.bound else 0
@@ -90,8 +90,8 @@ class Share:
         """Its last sums, unable to move. On its return it will be told of the flags, but move nobody."""
         self.in_step = None
         if turn.step.keep or turn.step.accept:
-            loose = self._taken[-1].step.loose if self._taken else Step.loose
-            still = Step(0.0, accept=turn.step.accept, keep=turn.step.keep, loose=loose)
+            loose = self._taken[-1].step.relaxed if self._taken else Step.relaxed
+            still = Step(0.0, accept=turn.step.accept, keep=turn.step.keep, relaxed=loose)
             if not self._taken or self._taken[-1].step != still:
                 self._taken.append(replace(turn, step=still))
         kw = self._last.kw

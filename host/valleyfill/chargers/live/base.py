@@ -19,7 +19,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from valleyfill.arrays import Bools, Floats, Ints
-from valleyfill.chargers.base import Chargers
+from valleyfill.chargers.planning import Planners
 from valleyfill.problem.horizon import Horizon
 
 
@@ -81,7 +81,7 @@ class LiveChargers(Protocol):
 
     def replan(
         self, night: Horizon, first_slot: int, chargers: Ints, warm_kw: Floats | None = None
-    ) -> tuple[Ints, Chargers]:
+    ) -> tuple[Ints, Planners]:
         """Have these boards plan what their cars will still need when `first_slot` begins.
 
         `warm_kw` [len(chargers), slot - first_slot] is where to start from. Returns those that answered, and

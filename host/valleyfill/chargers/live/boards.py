@@ -10,10 +10,10 @@ from typing import Protocol
 import numpy as np
 
 from valleyfill.arrays import Bools, Floats, Ints
-from valleyfill.chargers.base import Chargers
-from valleyfill.chargers.combined import CombinedChargers
+from valleyfill.chargers.combined import CombinedPlanners
 from valleyfill.chargers.live import requests
 from valleyfill.chargers.live.base import Grants, Meters, Status
+from valleyfill.chargers.planning import Planners
 from valleyfill.problem.horizon import Horizon
 from vfwire import live
 from vfwire.messages import TOO_LARGE, UNKNOWN_KIND, Refusal
@@ -40,7 +40,7 @@ class Part(Protocol):
 
     def request(self, kind: int, payloads: Mapping[str, bytes]) -> Mapping[str, bytes | Refusal]: ...
 
-    def planners(self, ids: Sequence[str], horizon: Horizon, warm_kw: Floats | None) -> Chargers:
+    def planners(self, ids: Sequence[str], horizon: Horizon, warm_kw: Floats | None) -> Planners:
         """These boards, planning the stays that they hold."""
 
 
@@ -98,7 +98,7 @@ class LiveBoards:
 
     def replan(
         self, night: Horizon, first_slot: int, chargers: Ints, warm_kw: Floats | None = None
-    ) -> tuple[Ints, Chargers]:
+    ) -> tuple[Ints, Planners]:
         row_of = {self.ids[charger]: row for row, charger in enumerate(chargers.tolist())}
         payload = struct.pack(live.SLOT_LAYOUT, requests.name_of(night), first_slot)
         replies = self._ask(live.REPLAN, dict.fromkeys(row_of, payload))
@@ -110,7 +110,7 @@ class LiveBoards:
             rows = [row_of[name] for name in ids]
             planners.append(part.planners(ids, rest, None if warm_kw is None else warm_kw[rows]))
             order += rows
-        return chargers[order], planners[0] if len(planners) == 1 else CombinedChargers(planners)
+        return chargers[order], planners[0] if len(planners) == 1 else CombinedPlanners(planners)
 
     def lower(self, night: Horizon, grants: Grants) -> Bools:
         return self._commit(live.LOWER, night, grants)

@@ -4,7 +4,7 @@ import time
 from collections.abc import Mapping, Sequence
 
 from valleyfill.arrays import Floats
-from valleyfill.chargers.boards.planners import BoardChargers
+from valleyfill.chargers.boards.planners import BoardPlanners
 from valleyfill.chargers.live.driver import Inbox
 from valleyfill.links.network import Network
 from valleyfill.problem.horizon import Horizon
@@ -38,7 +38,7 @@ class LinkedPart:
             self._searched_s = time.monotonic()
         return replies
 
-    def planners(self, ids: Sequence[str], horizon: Horizon, warm_kw: Floats | None) -> BoardChargers:
+    def planners(self, ids: Sequence[str], horizon: Horizon, warm_kw: Floats | None) -> BoardPlanners:
         point_of = {name: self._point_of[name] for name in ids}
         warm = None if warm_kw is None else dict(zip(ids, warm_kw, strict=True))
-        return BoardChargers(self._network, point_of, self._points, horizon, warm_kw=warm)
+        return BoardPlanners(self._network, point_of, self._points, horizon, warm_kw=warm)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from valleyfill.arrays import Floats
-from valleyfill.chargers.model import SLICE_ROWS, ModelChargers
+from valleyfill.chargers.model.planners import SLICE_ROWS, ModelPlanners
 from valleyfill.problem.fleet import Fleet
 from valleyfill.problem.horizon import Horizon
 from vfcharger.control.store import Store
@@ -60,7 +60,7 @@ class ModelPart:
                 replies[name] = refusal
         return replies
 
-    def planners(self, ids: Sequence[str], horizon: Horizon, warm_kw: Floats | None) -> ModelChargers:
+    def planners(self, ids: Sequence[str], horizon: Horizon, warm_kw: Floats | None) -> ModelPlanners:
         rows = [
             [i, *vars(stay).values()]
             for i, name in enumerate(ids)
@@ -78,7 +78,7 @@ class ModelPart:
             max_kw=max_kw,
             min_kw=min_kw,
         )
-        return ModelChargers(
+        return ModelPlanners(
             fleet,
             horizon,
             self._points,

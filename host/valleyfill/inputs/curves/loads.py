@@ -78,8 +78,8 @@ def choose_columns(table: Table, numeric: list[int], feeder: Feeder) -> LoadColu
         return LoadColumns(table.found["load"].index, {})
     if len(choices) > 1:
         raise table.error(
-            f"the load may be in {abbreviate([table.label(index) for index in choices], 8)}. Choose one, as in "
-            f"[baseline] columns = {{ load = {table.key(choices[0])} }}"
+            f"the load may be in {abbreviate([table.label(index) for index in choices], 8)}. "
+            f"Choose one, as in [baseline] columns = {{ load = {table.key(choices[0])} }}"
         )
     return LoadColumns(choices[0], {})
 

@@ -65,8 +65,8 @@ def _find_loads(source: Source, lines: Table) -> FileSettings:
         return fitting[0]
     names = " or ".join(f'"{other.file}"' for other in fitting) or '"its name"'
     raise lines.error(
-        f'no column for "load_kw" among {abbreviate(list(map(quoted, filter(None, lines.header))), 12)}. If the '
-        f"loads are in another file, set [feeder] loads = {names}; if in this one, name their column "
+        f'no column for "load_kw" among {abbreviate(list(map(quoted, filter(None, lines.header))), 12)}. '
+        f"If the loads are in another file, set [feeder] loads = {names}; if in this one, name their column "
         'with columns = { load_kw = "its header" }'
     )
 

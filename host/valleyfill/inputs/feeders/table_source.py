@@ -39,8 +39,8 @@ def choose_source(lines: Table, branches: list[Branch], loads: Loads, settings: 
     guess = _guess(branches, degree, unfed, loads)
     if guess is None:
         raise lines.error(
-            f"lines run both ways, and none feeds {abbreviate(list(map(quoted, unfed)))}, so the source is not "
-            'known. Name it with [feeder] source = "its bus"'
+            f"lines run both ways, and none feeds {abbreviate(list(map(quoted, unfed)))}, so the source "
+            'is not known. Name it with [feeder] source = "its bus"'
         )
     lines.warn(f"lines run both ways; the source is taken to be bus {quoted(guess)}. Set [feeder] source")
     return guess

@@ -4,13 +4,13 @@ import numpy as np
 import scipy.sparse as sparse
 
 from valleyfill.arrays import Floats, Ints, sum_by
-from valleyfill.chargers.base import Schedules
-from valleyfill.chargers.projection import fill_in_order, project
+from valleyfill.chargers.model.projection import fill_in_order, project
+from valleyfill.chargers.planning import Schedules
 from valleyfill.errors import ValleyfillError, import_extra
 from valleyfill.grid.balanced import BalancedGrid
 from valleyfill.grid.base import Grid
 from valleyfill.grid.build import linearized
-from valleyfill.methods.base import Control, Outcome, tolerances
+from valleyfill.methods.base import Outcome, SolveOptions, tolerances
 from valleyfill.methods.central.program import Cars, Program, formulate
 from valleyfill.problem.fleet import Fleet
 from valleyfill.problem.horizon import Horizon
@@ -20,7 +20,7 @@ _MOST_ITERATIONS = 80  # a program that has a solution takes under half of these
 _SAME_MODEL = 0.5  # in tolerances: the linear model has caught up with the power flow
 
 
-def solve(grid: Grid, fleet: Fleet, horizon: Horizon, control: Control) -> tuple[Outcome, Schedules]:
+def solve(grid: Grid, fleet: Fleet, horizon: Horizon, control: SolveOptions) -> tuple[Outcome, Schedules]:
     """The optimum, without the chargers' minimum rates, which would make it an integer program."""
     import_extra("piqp", "central", "the method central")
     cars = cars_of(grid, fleet, horizon)
@@ -67,7 +67,7 @@ def solve_program(program: Program, accuracy: float = 1e-8) -> Floats | None:
     return np.array(solver.result.x) if solver.solve() == piqp.PIQP_SOLVED else None
 
 
-def _solve_on_the_grid(grid: Grid, cars: Cars, control: Control) -> tuple[Floats, str | None]:
+def _solve_on_the_grid(grid: Grid, cars: Cars, control: SolveOptions) -> tuple[Floats, str | None]:
     """Each solve corrects the limits by what the linear model missed at the last one's schedules."""
     tolerance = tolerances(grid)[:, None]
     point_kw = np.zeros((len(grid.points), cars.cap_kw.shape[1]))

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from valleyfill.arrays import Floats
-from valleyfill.chargers.base import LOTS, Action, Chargers, Prices, Step, Sums, point_prices
+from valleyfill.chargers.planning import HASH_BUCKETS, Action, Planners, Prices, Step, Sums, point_prices
 from valleyfill.grid.base import Grid
-from valleyfill.methods.base import Control, Duals, Outcome, Round, describe_round, payload_bytes
+from valleyfill.methods.base import Duals, Outcome, Round, SolveOptions, describe_round, payload_bytes
 from valleyfill.methods.exact.newton import Bias, Response, price_step
 from valleyfill.methods.exact.slicing import cut_slices
 from valleyfill.methods.exact.watch import Watch
@@ -40,7 +40,7 @@ class Standing:
 class Rounds:
     """The coordinator's state, and the three kinds of message that change it."""
 
-    def __init__(self, grid: Grid, chargers: Chargers, control: Control) -> None:
+    def __init__(self, grid: Grid, chargers: Planners, control: SolveOptions) -> None:
         self._grid, self._chargers, self._control = grid, chargers, control
         self.opening = chargers.begin()
         self._rating_kw = max(float(self.opening.rating_kw.sum()), 1e-9)
@@ -48,7 +48,7 @@ class Rounds:
         self.watch = Watch(grid, self._weight)
         self.slicing = cut_slices(self.watch.rows, self.opening.slice_rows)
         self.history: list[Round] = []
-        self.loose = (0, LOTS)
+        self.loose = (0, HASH_BUCKETS)
         self.keep_next = self.accept_next = False  # flags for the next message
         self.lower_bound = 0.0
         self.margin_cost = 0.0  # the part of the objective that the margin under the limits accounts for
@@ -212,7 +212,7 @@ class Rounds:
         )
 
     def _send(self, step: Step, prices: tuple[Prices, ...]) -> None:
-        step = replace(step, loose=self.loose, keep=self.keep_next, accept=self.accept_next)
+        step = replace(step, relaxed=self.loose, keep=self.keep_next, accept=self.accept_next)
         self.keep_next = self.accept_next = False
         self._sent = payload_bytes(step, prices)
         self._hear(self._chargers.update(step, prices))

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from valleyfill.arrays import Floats
-from valleyfill.chargers.base import Prices, Slices
+from valleyfill.chargers.planning import Prices, Slices
 
 _SAME = 1e-9  # columns are of order one; a smaller difference is rounding
 

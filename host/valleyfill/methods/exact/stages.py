@@ -5,9 +5,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from valleyfill.chargers.base import LOTS, Action, Chargers
+from valleyfill.chargers.planning import HASH_BUCKETS, Action, Planners
 from valleyfill.grid.base import Grid
-from valleyfill.methods.base import Control, Duals, Outcome
+from valleyfill.methods.base import Duals, Outcome, SolveOptions
 from valleyfill.methods.exact.rounds import Rounds
 from valleyfill.methods.exact.stopping import NOTHING_KWH, SafeRounds, Stop, same_energy
 from valleyfill.methods.exact.trim import trim_to_limits
@@ -24,18 +24,18 @@ _SECOND_THOUGHTS, _BATCHES = 3, 6  # times that slots may be chosen again, and i
 _CRAMPED = "the limits leave too little room to flatten the load any further"
 
 
-def solve(grid: Grid, chargers: Chargers, control: Control, warm: Duals | None = None) -> Outcome:
+def solve(grid: Grid, chargers: Planners, control: SolveOptions, warm: Duals | None = None) -> Outcome:
     """Plan the flattest load that holds the limits. Whenever it stops, the plan holds them."""
     return _Plan(grid, chargers, control, warm).run()
 
 
 class _Plan:
-    def __init__(self, grid: Grid, chargers: Chargers, control: Control, warm: Duals | None) -> None:
+    def __init__(self, grid: Grid, chargers: Planners, control: SolveOptions, warm: Duals | None) -> None:
         self._still = control.tolerance
         self._rounds = Rounds(grid, chargers, control)
         if warm is not None:
             self._rounds.resume(warm)
-        self._lots = sorted(self._rounds.opening.stepped_lots)
+        self._lots = sorted(self._rounds.opening.min_rate_buckets)
         self._safe = SafeRounds(self._rounds, grid, control)
 
     def run(self) -> Outcome:
@@ -103,7 +103,7 @@ class _Plan:
         """
         rounds = self._rounds
         gap = rounds.gap(rounds.standing.objective - rounds.margin_cost)
-        calm = 2 if gap <= self._still / 5 or rounds.loose != (0, LOTS) else 8
+        calm = 2 if gap <= self._still / 5 or rounds.loose != (0, HASH_BUCKETS) else 8
         return taken >= calm and all(last.load_change <= self._still for last in rounds.history[-calm:])
 
     def _share(self) -> None:
@@ -135,7 +135,7 @@ class _Plan:
 
         If what they chose does not fit, the prices now show where, and batch after batch chooses again.
         """
-        lots = [*self._lots, LOTS]
+        lots = [*self._lots, HASH_BUCKETS]
         left = len(self._lots)
         while left := left * 3 // 5:
             self._loosen(0, lots[left])

@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from valleyfill.chargers.base import Action
+from valleyfill.chargers.planning import Action
 from valleyfill.grid.base import Grid
-from valleyfill.methods.base import Control, Outcome
+from valleyfill.methods.base import Outcome, SolveOptions
 from valleyfill.methods.exact.rounds import Rounds, Standing
 from valleyfill.methods.exact.trim import trim_to_limits
 from valleyfill.methods.exact.watch import HELD
@@ -21,9 +21,9 @@ class Stop(Exception):
 class SafeRounds:
     """Takes rounds while there are any left, and has the chargers set the best usable plan aside."""
 
-    def __init__(self, rounds: Rounds, grid: Grid, control: Control) -> None:
+    def __init__(self, rounds: Rounds, grid: Grid, control: SolveOptions) -> None:
         self._rounds, self._grid, self._control = rounds, grid, control
-        self._stepped = bool(rounds.opening.stepped_lots)
+        self._stepped = bool(rounds.opening.min_rate_buckets)
         self._last_round = control.max_rounds or DEFAULT_ROUNDS
         self._reason = f"it reached {self._last_round} rounds"
         self._told = False

@@ -17,7 +17,7 @@ def trim_to_limits(rounds: Rounds) -> None:
             return
         rounds.widen_watch()
         rows, kw = rounds.watch.rows, rounds.sums.kw
-        # Chargers at their minimum rate ignore a small cut, so each further one is deeper.
+        # Planners at their minimum rate ignore a small cut, so each further one is deeper.
         excess = rounds.watch.excess(rounds.headroom, margin=1.0).clip(min=0) * 2.0**attempt
         if attempt < _AIMED_CUTS:
             rounds.trim(np.zeros(kw.shape[1]), _aimed_cut(rows, kw, excess))

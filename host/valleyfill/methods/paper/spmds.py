@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from valleyfill.arrays import Floats
-from valleyfill.chargers.base import Chargers, Opening, Prices, Slices, Step
+from valleyfill.chargers.planning import InitialState, Planners, Prices, Slices, Step
 from valleyfill.errors import InputError
 from valleyfill.grid.balanced import BalancedGrid
 from valleyfill.grid.base import Grid
 from valleyfill.inputs.settings import SpmdsSettings
-from valleyfill.methods.base import Control, Outcome, Round, describe_round, payload_bytes
+from valleyfill.methods.base import Outcome, Round, SolveOptions, describe_round, payload_bytes
 from valleyfill.methods.paper.grouping import Grouping
 
 DEFAULT_ROUNDS = 200
@@ -27,7 +27,7 @@ class _Steps:
 
 
 def solve(
-    grid: Grid, chargers: Chargers, control: Control, grouping: Grouping, settings: SpmdsSettings
+    grid: Grid, chargers: Planners, control: SolveOptions, grouping: Grouping, settings: SpmdsSettings
 ) -> Outcome:
     assert isinstance(grid, BalancedGrid)  # or there would be no grouping
     opening = chargers.begin(empty=True)
@@ -70,10 +70,10 @@ def solve(
         control.on_round(history[-1])
         if np.sqrt(sums.change) <= steps.tolerance:
             break
-    return Outcome(tuple(history), stopped, grouping=grouping, relaxed=bool(opening.stepped_lots))
+    return Outcome(tuple(history), stopped, grouping=grouping, relaxed=bool(opening.min_rate_buckets))
 
 
-def _derive_steps(opening: Opening, own: Floats, slots: int, settings: SpmdsSettings) -> _Steps:
+def _derive_steps(opening: InitialState, own: Floats, slots: int, settings: SpmdsSettings) -> _Steps:
     """Steps that the scenario does not set. Alpha is stable below 2 / sum(P^2), and is half of that."""
     squares_kw2 = max(float(opening.rating_squared.sum()), 1e-12)
     alpha = settings.alpha or 1 / (1e6 * squares_kw2)
@@ -88,7 +88,7 @@ def _shrunken_ascent(duals: Floats, gradient: Floats, beta: float, tau: float) -
     return np.maximum(tau * duals + beta * gradient, 0) / tau
 
 
-def _must_stop(control: Control, rounds: int) -> str | None:
+def _must_stop(control: SolveOptions, rounds: int) -> str | None:
     if rounds >= (control.max_rounds or DEFAULT_ROUNDS):
         return f"it reached {rounds} rounds"
     return control.told_to_stop() if rounds else None

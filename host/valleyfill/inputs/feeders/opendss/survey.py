@@ -265,14 +265,15 @@ def _circuit_notes(
 ) -> Iterator[str]:
     levels = sorted({round(bus.kv * np.sqrt(3), 3) for bus in buses.values()}, reverse=True)
     yield (
-        f"An unbalanced OpenDSS model at {abbreviate([f'{kv:g}' for kv in levels], most=8)} kV. A charger whose "
-        "bus names no phase draws from all the phases of that bus."
+        f"An unbalanced OpenDSS model at {abbreviate([f'{kv:g}' for kv in levels], most=8)} kV. A charger "
+        "whose bus names no phase draws from all the phases of that bus."
     )
     if controls:
         counted = abbreviate([f"{count} {kind}" for kind, count in controls.items()], most=11)
         yield f"Its controls ({counted}) act in the power flow that checks a plan."
     if rebased:
-        yield f"Voltage bases were missing or did not fit, and come from the windings at: {abbreviate(rebased)}."
+        places = abbreviate(rebased)
+        yield f"Voltage bases were missing or did not fit, and come from the windings at: {places}."
     if floating := [name for name, bus in buses.items() if not bus.grounded]:
         yield f"Buses without a ground, where a charger needs two or three phases: {abbreviate(floating)}."
     if dead_loads:

@@ -6,9 +6,10 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from valleyfill.arrays import Bools, Floats, Ints
-from valleyfill.chargers.base import (
+from valleyfill.chargers.model.projection import fill_in_order, project
+from valleyfill.chargers.planning import (
     Action,
-    Opening,
+    InitialState,
     Prices,
     Schedules,
     Slices,
@@ -17,7 +18,6 @@ from valleyfill.chargers.base import (
     no_slices,
     point_prices,
 )
-from valleyfill.chargers.projection import fill_in_order, project
 from valleyfill.problem.fleet import Fleet
 from valleyfill.problem.horizon import Horizon
 from vfcharger.planning import on_off_slots
@@ -27,7 +27,7 @@ MOST_STARTS = 4  # some cars give up or fault after more pauses in one stay
 _CELLS_AT_ONCE = 32_768  # stays x slots: arrays of this size stay in the processor's cache
 
 
-class ModelChargers:
+class ModelPlanners:
     """Chargers that are arrays.
 
     `points` lists the buses in the grid's order. For a re-plan, `warm_kw` [charger, slot] is the schedule to
@@ -70,18 +70,18 @@ class ModelChargers:
         self._kw: Floats  # replaced each round, never changed in place
         self._reset()
 
-    def begin(self, *, empty: bool = False) -> Opening:
+    def begin(self, *, empty: bool = False) -> InitialState:
         self._reset()
         if not empty:
             wish = self._kw if self._warm is None else self._warm
             self._kw = self._project(slice(None), wish, 0 * self._need)
         points = len(self._slices.group)
-        return Opening(
+        return InitialState(
             sums=self._sums(change=0.0, cheapest=0.0),
             rating_kw=np.bincount(self._charger_point, self._charger_rating, points).astype(float),
             rating_squared=np.bincount(self._charger_point, self._charger_rating**2, points).astype(float),
             slice_rows=self._slice_rows,
-            stepped_lots=frozenset(self._lot[self._stepped].tolist()),
+            min_rate_buckets=frozenset(self._lot[self._stepped].tolist()),
         )
 
     def set_slices(self, slices: Slices) -> None:
@@ -96,7 +96,7 @@ class ModelChargers:
         if step.accept:
             self._accept()
         price = point_prices(self._slices, prices, precise=step.precise)
-        self._choose_slots(step.loose)
+        self._choose_slots(step.relaxed)
         if step.action == Action.TRIM:
             self._trim(price)
         elif step.size > 0:

@@ -12,7 +12,7 @@ import numpy as np
 
 from valleyfill.arrays import Floats, Ints
 
-LOTS = 256  # each charger has a fixed lot below this, drawn from its id
+HASH_BUCKETS = 256  # each charger has a fixed lot below this, drawn from its id
 
 
 class Action(IntEnum):
@@ -35,7 +35,7 @@ class Step:
     keep: bool = False  # first set the schedules aside, for finish(kept=True)
     # A charger with a minimum rate ignores it while loose[0] <= lot < loose[1]. On leaving that range it
     # chooses, from its schedule, the slots in which it will be on.
-    loose: tuple[int, int] = (0, LOTS)
+    relaxed: tuple[int, int] = (0, HASH_BUCKETS)
     bound: bool = False  # report the cost of the cheapest schedule
     precise: bool = False  # send prices as 32-bit floats, at twice the bytes
 
@@ -45,7 +45,7 @@ class Slices:
     """Each connection point's slice of the grid model: the paper's D_{d,i}, one number for each row."""
 
     group: Ints  # [point] whose prices it hears, counted from 0
-    coefficients: Floats  # [point, row] at most Chargers.slice_rows rows
+    coefficients: Floats  # [point, row] at most Planners.slice_rows rows
 
 
 @dataclass(frozen=True)
@@ -77,14 +77,14 @@ class Sums:
 
 
 @dataclass(frozen=True)
-class Opening:
+class InitialState:
     """What the chargers say of themselves when a plan begins. A rating is a charger's highest max_kw."""
 
     sums: Sums
     rating_kw: Floats  # [point] the sum of the ratings
     rating_squared: Floats  # [point] the sum of their squares
     slice_rows: int  # the most rows that every charger can hold
-    stepped_lots: frozenset[int]  # the lots of the chargers that have a minimum rate
+    min_rate_buckets: frozenset[int]  # the lots of the chargers that have a minimum rate
 
 
 @dataclass(frozen=True)
@@ -110,10 +110,10 @@ class BoardFigures:
     bytes_per_round: float
 
 
-class Chargers(Protocol):
+class Planners(Protocol):
     """The chargers of one plan. They were told the horizon, and each one's point, when they were made."""
 
-    def begin(self, *, empty: bool = False) -> Opening:
+    def begin(self, *, empty: bool = False) -> InitialState:
         """Start afresh, with no slice: with each need spread evenly, or with `empty` schedules."""
 
     def set_slices(self, slices: Slices) -> None:

@@ -1,0 +1,1 @@
+"""Chargers that are computed in this process."""
