@@ -4,9 +4,9 @@ import numpy as np
 
 from valleyfill.grid.balanced import BalancedGrid
 from valleyfill.grid.unbalanced.grid import UnbalancedGrid
-from valleyfill.inputs.feeder import Baseline
 from valleyfill.inputs.feeders.balanced import BalancedFeeder
 from valleyfill.inputs.feeders.opendss import read_opendss
+from valleyfill.problem.feeder import Baseline
 
 # A street: a transformer, two spans of three-phase cable, and a one-phase spur.
 STREET = """

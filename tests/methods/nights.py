@@ -8,11 +8,11 @@ import numpy as np
 
 from valleyfill.files import EXAMPLES
 from valleyfill.grid.build import build_grid
-from valleyfill.inputs.feeder import Baseline
 from valleyfill.inputs.feeders.balanced import Branch, Rating, build_feeder
 from valleyfill.inputs.load import load_scenario
 from valleyfill.inputs.scenario import Scenario
 from valleyfill.inputs.settings import SpmdsSettings
+from valleyfill.problem.feeder import Baseline
 from valleyfill.problem.fleet import Fleet
 from valleyfill.problem.horizon import Horizon
 

@@ -11,8 +11,8 @@ from valleyfill.errors import InputError
 from valleyfill.grid.base import Flow, Limit, Tree
 from valleyfill.grid.circuit import baseline_kva, circuit_of
 from valleyfill.grid.headroom import loading, rating_headroom, voltage_headroom
-from valleyfill.inputs.feeder import Baseline
 from valleyfill.inputs.feeders.balanced import BalancedFeeder, Complexes
+from valleyfill.problem.feeder import Baseline
 
 if TYPE_CHECKING:
     from valleyfill.grid.powerflow import PowerFlow

@@ -6,8 +6,8 @@ import numpy as np
 
 from valleyfill.arrays import Floats
 from valleyfill.grid.sweeps import Sweeps
-from valleyfill.inputs.feeder import Baseline
 from valleyfill.inputs.feeders.balanced import BalancedFeeder, Complexes
+from valleyfill.problem.feeder import Baseline
 
 
 @dataclass(frozen=True)

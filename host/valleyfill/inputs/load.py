@@ -6,7 +6,6 @@ from pathlib import Path
 
 from valleyfill.errors import InputError
 from valleyfill.inputs.curves.baseline import read_baseline
-from valleyfill.inputs.feeder import Baseline, Feeder
 from valleyfill.inputs.feeders.table import read_table_feeder
 from valleyfill.inputs.limits import MAX_CELLS, MAX_NODES, refuse_above
 from valleyfill.inputs.remarks import Remarks
@@ -16,6 +15,7 @@ from valleyfill.inputs.settings import FeederSettings, HorizonSettings, SpmdsSet
 from valleyfill.inputs.stays.read import read_fleet
 from valleyfill.inputs.tables.read import Source
 from valleyfill.inputs.text import require_file
+from valleyfill.problem.feeder import Baseline, Feeder
 from valleyfill.problem.horizon import Horizon
 
 log = logging.getLogger(__name__)

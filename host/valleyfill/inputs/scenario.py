@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
-from valleyfill.inputs.feeder import Baseline, Feeder
 from valleyfill.inputs.remarks import SkippedRow
 from valleyfill.inputs.settings import BaselineSettings, SpmdsSettings
+from valleyfill.problem.feeder import Baseline, Feeder
 from valleyfill.problem.fleet import Fleet
 from valleyfill.problem.horizon import Horizon
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from valleyfill.errors import InputError
 from valleyfill.grid.build import build_grid
-from valleyfill.inputs.feeder import Baseline
 from valleyfill.inputs.load import load_baseline
 from valleyfill.inputs.scenario import Scenario
 from valleyfill.live.record import Record
+from valleyfill.problem.feeder import Baseline
 
 _log = logging.getLogger(__name__)
 

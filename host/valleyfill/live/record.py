@@ -10,8 +10,8 @@ import numpy as np
 
 from valleyfill.arrays import Bools, Floats, Ints
 from valleyfill.chargers.live.base import Meters
-from valleyfill.inputs.feeder import Baseline
 from valleyfill.live.journal import Journal
+from valleyfill.problem.feeder import Baseline
 from valleyfill.problem.horizon import Horizon
 
 _NIGHTS_RECALLED = 7

@@ -12,8 +12,8 @@ from valleyfill.grid.base import Flow
 from valleyfill.grid.headroom import loading, rating_headroom, voltage_headroom
 from valleyfill.grid.unbalanced.night import Night, Readings
 from valleyfill.grid.unbalanced.watch import Layout
-from valleyfill.inputs.feeder import Baseline
 from valleyfill.inputs.feeders.opendss.model import DssFeeder
+from valleyfill.problem.feeder import Baseline
 
 if TYPE_CHECKING:
     from valleyfill.grid.unbalanced.sensitivity import Sensitivity

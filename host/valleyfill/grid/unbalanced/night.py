@@ -7,10 +7,10 @@ import numpy as np
 
 from valleyfill.arrays import Bools, Floats
 from valleyfill.grid.unbalanced.watch import Layout, Meters
-from valleyfill.inputs.feeder import Baseline
 from valleyfill.inputs.feeders.balanced import Complexes
 from valleyfill.inputs.feeders.opendss.engine import Engine
 from valleyfill.inputs.feeders.opendss.model import PHASES, DssFeeder, split_nodes
+from valleyfill.problem.feeder import Baseline
 
 _ADDED = "valleyfill_"  # the names of our own loads begin so
 

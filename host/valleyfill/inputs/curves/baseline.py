@@ -9,12 +9,12 @@ from valleyfill.arrays import Floats
 from valleyfill.errors import InputError
 from valleyfill.inputs.curves.readings import Resampled, resample
 from valleyfill.inputs.curves.table import Curve, read_table_curve
-from valleyfill.inputs.feeder import Baseline, Feeder
 from valleyfill.inputs.remarks import quoted
 from valleyfill.inputs.settings import BaselineSettings
 from valleyfill.inputs.tables.clocks import shown
 from valleyfill.inputs.tables.read import Source
 from valleyfill.inputs.text import decode, read_bytes
+from valleyfill.problem.feeder import Baseline, Feeder
 from valleyfill.problem.horizon import Horizon
 from valleyfill.wording import abbreviate, counted
 

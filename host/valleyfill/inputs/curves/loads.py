@@ -9,12 +9,12 @@ import numpy as np
 
 from valleyfill.arrays import Ints
 from valleyfill.errors import InputError, did_you_mean
-from valleyfill.inputs.feeder import Feeder
 from valleyfill.inputs.remarks import quoted
 from valleyfill.inputs.settings import BaselineSettings
 from valleyfill.inputs.tables.columns import ENERGY, POWER, Column, squash, words
 from valleyfill.inputs.tables.numbers import is_number, split_unit
 from valleyfill.inputs.tables.table import Table
+from valleyfill.problem.feeder import Feeder
 from valleyfill.wording import abbreviate
 
 FACTOR = {"factor": 1.0, "pu": 1.0, "percent": 0.01}

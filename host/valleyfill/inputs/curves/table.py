@@ -9,13 +9,13 @@ from valleyfill.inputs.curves import calendar, loads, reshape
 from valleyfill.inputs.curves.readings import Readings
 from valleyfill.inputs.curves.stamps import DATE, PERIOD, TIME, read_curve_times
 from valleyfill.inputs.curves.timeline import Timeline, lay_out
-from valleyfill.inputs.feeder import Feeder
 from valleyfill.inputs.settings import BaselineSettings
 from valleyfill.inputs.tables.clocks import ZONE
 from valleyfill.inputs.tables.columns import ENERGY, POWER, squash
 from valleyfill.inputs.tables.read import Source, read_table
 from valleyfill.inputs.tables.table import Table
 from valleyfill.inputs.tables.times import DAY_S
+from valleyfill.problem.feeder import Feeder
 from valleyfill.problem.horizon import Horizon
 from valleyfill.wording import abbreviate, counted
 

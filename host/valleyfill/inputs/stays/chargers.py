@@ -6,12 +6,12 @@ import numpy as np
 
 from valleyfill.arrays import Floats
 from valleyfill.errors import InputError, did_you_mean
-from valleyfill.inputs.feeder import Feeder
 from valleyfill.inputs.remarks import quoted
 from valleyfill.inputs.settings import FleetSettings
 from valleyfill.inputs.stays.columns import CHARGER_COLUMNS
 from valleyfill.inputs.tables.read import Source, read_table
 from valleyfill.inputs.tables.table import Table
+from valleyfill.problem.feeder import Feeder
 from valleyfill.wording import counted
 
 _RATES = ("max_kw", "min_kw", "efficiency")

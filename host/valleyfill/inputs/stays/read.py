@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from valleyfill.arrays import Floats, Ints
-from valleyfill.inputs.feeder import Feeder
 from valleyfill.inputs.limits import MAX_CELLS, MAX_STAYS, refuse_above
 from valleyfill.inputs.remarks import quoted, some_rows
 from valleyfill.inputs.settings import FleetSettings
@@ -16,6 +15,7 @@ from valleyfill.inputs.stays.times import read_times
 from valleyfill.inputs.tables.clocks import shown
 from valleyfill.inputs.tables.read import Source, read_table
 from valleyfill.inputs.tables.table import Table
+from valleyfill.problem.feeder import Feeder
 from valleyfill.problem.fleet import Fleet
 from valleyfill.problem.horizon import Horizon
 from valleyfill.wording import abbreviate, counted
