@@ -17,7 +17,7 @@ from pathlib import Path
 
 import numpy as np
 
-from valleyfill.inputs.feeders.opendss import read_opendss
+from valleyfill.inputs.feeders.opendss.reader import read_opendss
 
 START = datetime.fromisoformat("2026-01-15T19:00")
 SLOTS, SLOT_HOURS = 52, 0.25

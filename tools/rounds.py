@@ -2,8 +2,8 @@
 
     python tools/rounds.py SCENARIO...
 
-It prints the round in which the method stops by itself, and the least `--max-rounds` from which on the plan
-charges every car, holds the limits, and is within 1% and 0.1% of `central`'s load in every slot.
+It prints the round in which the method stops by itself, and the smallest `--max-rounds` at and above which
+the plan charges every car, holds the limits, and is within 1% and 0.1% of `central`'s load in every slot.
 """
 
 import sys
@@ -23,18 +23,18 @@ def count_rounds(path: Path) -> str:
         return f"{rounds:4}  {plan.problems[0]}"
     best_kw = valleyfill.plan(scenario, "central").total_kw
 
-    def missed(plan: valleyfill.Plan) -> float:
+    def load_error(plan: valleyfill.Plan) -> float:
         usable = not plan.shortfalls and not plan.violations
         return float(np.abs(plan.total_kw - best_kw).max() / best_kw.mean()) if usable else np.inf
 
     @cache
     def error(max_rounds: int) -> float:
-        return missed(valleyfill.plan(scenario, max_rounds=max_rounds))
+        return load_error(valleyfill.plan(scenario, max_rounds=max_rounds))
 
     def least(tolerance: float) -> int:
         return 1 + next((limit for limit in range(rounds, 0, -1) if error(limit) > tolerance), 0)
 
-    return f"{rounds:4} {least(1e-2):4} {least(1e-3):4}  load error at the end {missed(plan):.1e}"
+    return f"{rounds:4} {least(1e-2):4} {least(1e-3):4}  load error at the end {load_error(plan):.1e}"
 
 
 if __name__ == "__main__":

@@ -21,21 +21,21 @@ import valleyfill
 from valleyfill.arrays import Floats
 from valleyfill.grid.build import build_grid
 from valleyfill.methods.base import tolerances
-from valleyfill.methods.central.program import Program, formulate
-from valleyfill.methods.central.solver import cars_of, solve_program
+from valleyfill.methods.central.program import QuadraticProgram, formulate
+from valleyfill.methods.central.solver import car_demand, solve_program
 
 LOAD_ERROR = 1e-3
 ACCURACIES = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
 
 
-def solve_with_clarabel(program: Program, accuracy: float) -> Floats:
+def solve_with_clarabel(program: QuadraticProgram, accuracy: float) -> Floats:
     identity = sparse.eye_array(len(program.low), format="csr")
     low, high = np.isfinite(program.low), np.isfinite(program.high)
-    rows = sparse.vstack([program.equal, program.below, -identity[low], identity[high]])
-    right = np.concatenate([program.right, program.most, -program.low[low], program.high[high]])
+    rows = sparse.vstack([program.a_eq, program.a_ub, -identity[low], identity[high]])
+    right = np.concatenate([program.b_eq, program.b_ub, -program.low[low], program.high[high]])
     cones = [
-        clarabel.ZeroConeT(len(program.right)),
-        clarabel.NonnegativeConeT(len(right) - len(program.right)),
+        clarabel.ZeroConeT(len(program.b_eq)),
+        clarabel.NonnegativeConeT(len(right) - len(program.b_eq)),
     ]
     settings = clarabel.DefaultSettings()
     settings.verbose = False
@@ -58,13 +58,13 @@ def time_command(path: str, method: str) -> float:
 def main(path: str) -> None:
     scenario = valleyfill.load_scenario(path)
     grid = build_grid(scenario)
-    cars = cars_of(grid, scenario.fleet, scenario.horizon)
-    nothing = np.zeros((len(grid.points), scenario.horizon.slots))
-    program = formulate(grid, cars, np.arange(len(grid.limits)), grid.headroom(nothing))
+    cars = car_demand(grid, scenario.fleet, scenario.horizon)
+    no_cars = np.zeros((len(grid.points), scenario.horizon.slots))
+    program = formulate(grid, cars, scenario.objective, np.arange(len(grid.limits)), grid.headroom(no_cars))
 
     def point_kw(x: Floats | None) -> Floats:
         stay, slot = np.nonzero(cars.cap_kw)
-        kw = nothing.copy()
+        kw = no_cars.copy()
         np.add.at(kw, (cars.point[stay], slot), np.nan if x is None else x[: len(stay)])
         return kw
 
@@ -76,7 +76,7 @@ def main(path: str) -> None:
     plan = sorted((valleyfill.plan(scenario) for _ in range(3)), key=lambda plan: plan.solve_s)[1]
     print(f"exact     {plan.solve_s:7.2f} s  load error {error(plan.total_kw):.1e}")
 
-    solvers: dict[str, Callable[[Program, float], Floats | None]] = {
+    solvers: dict[str, Callable[[QuadraticProgram, float], Floats | None]] = {
         "PIQP": solve_program,
         "Clarabel": solve_with_clarabel,
     }
@@ -85,10 +85,12 @@ def main(path: str) -> None:
             started = time.perf_counter()
             x = solve(program, accuracy)
             seconds, kw = time.perf_counter() - started, point_kw(x)
-            missed = error(grid.baseline_kw + kw.sum(axis=0))
-            if missed <= LOAD_ERROR and (grid.headroom(kw) >= -tolerances(grid)[:, None]).all():
+            load_error = error(grid.baseline_kw + kw.sum(axis=0))
+            if load_error <= LOAD_ERROR and (grid.headroom(kw) >= -tolerances(grid)[:, None]).all():
                 ratio = seconds / plan.solve_s
-                print(f"{name:<9} {seconds:7.2f} s  load error {missed:.1e}  at {accuracy:g}  {ratio:.1f} x")
+                print(
+                    f"{name:<9} {seconds:7.2f} s  load error {load_error:.1e}  at {accuracy:g}  {ratio:.1f} x"
+                )
                 break
         else:
             print(f"{name:<9} did not reach that accuracy")

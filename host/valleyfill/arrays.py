@@ -4,12 +4,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
+Complexes = NDArray[np.complex128]
 Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
 
 
 def sum_by(owner: Ints, values: Floats, owners: int) -> Floats:
-    """[owner, ...] The sum of the rows of `values` that each owns, such as a point's chargers."""
+    """[owner, ...] Adds up the rows of `values` by their `owner`, such as chargers by connection point."""
     summed = np.zeros((owners, *values.shape[1:]))
     np.add.at(summed, owner, values)
     return summed

@@ -32,6 +32,6 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        # pip adds an extra to the valleyfill that is installed, whichever way that came.
+        # This adds the extra to the valleyfill that is installed, even if that came from a folder.
         command = f'pip install "valleyfill[{extra}]"'
         raise InputError(f'{purpose} needs the "{extra}" extra: {command}') from error

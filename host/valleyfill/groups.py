@@ -1,7 +1,6 @@
 """How a scenario's cars are grouped: by the paper's reduction, and by `exact` to fit its slices."""
 
 import logging
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +15,7 @@ from valleyfill.inputs.load import as_scenario
 from valleyfill.inputs.scenario import Scenario
 from valleyfill.methods import exact
 from valleyfill.methods.base import SolveOptions
-from valleyfill.methods.paper.grouping import Grouping, count_flops, group_nodes
+from valleyfill.methods.paper.grouping import Grouping, group_nodes
 
 _log = logging.getLogger(__name__)
 
@@ -42,9 +41,13 @@ def find_groups(
 
 def _paper_figures(grouping: Grouping, car_point: Ints, slots: int) -> dict[str, Any]:
     cars = np.bincount(grouping.point_group[car_point], minlength=len(grouping.groups)).tolist()
+    # The paper's F_pt, F_pr, F_dt and F_dr: the operations saved in each round, with dense matrices.
+    n, d = grouping.n, grouping.d
+    full_dual = 2 * sum(cars) * n * slots**2
+    dual_saved = full_dual - (2 * max(cars) * slots**2 + slots) * (n - d) if full_dual else 0
     return {
-        "n": grouping.n,
-        "d": grouping.d,
+        "n": n,
+        "d": d,
         "derived": grouping.derived,
         "groups": [
             {
@@ -54,14 +57,19 @@ def _paper_figures(grouping: Grouping, car_point: Ints, slots: int) -> dict[str,
             }
             for group, count in zip(grouping.groups, cars, strict=True)
         ],
-        "flops": asdict(count_flops(grouping.n, grouping.d, slots, cars)),
+        "flops": {
+            "primal_saved": 2 * d * slots**2,
+            "primal_ratio": d * slots / ((n + 2) * slots - 1),
+            "dual_saved": dual_saved,
+            "dual_ratio": dual_saved / max(full_dual, 1),
+        },
     }
 
 
 def _exact_figures(scenario: Scenario, grid: Grid, car_point: Ints, slice_rows: int) -> dict[str, Any]:
-    """Which limits get watched shows only in the rounds, so the night is planned, on models."""
+    """The active set is known only after the rounds, so this plans the scenario on model chargers."""
     chargers = ModelPlanners(scenario.fleet, scenario.horizon, grid.points, slice_rows=slice_rows)
-    outcome = exact.solve(grid, chargers, SolveOptions())
+    outcome = exact.solve(grid, chargers, SolveOptions(objective=scenario.objective))
     assert outcome.prices is not None
     assert outcome.slices is not None
     group, coefficients = outcome.slices.group, outcome.slices.coefficients

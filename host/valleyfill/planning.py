@@ -1,4 +1,4 @@
-"""Plans one night: scenario -> grid -> a method and its chargers -> a checked plan."""
+"""Plans one scenario: builds its grid, runs a method with the chargers, and checks the schedules."""
 
 import logging
 import signal
@@ -45,15 +45,16 @@ def plan(
     """Plan one night. A plan that breaks a limit is returned too: see `Plan.ok` and `Plan.problems`.
 
     The method stops with its best plan so far after `max_rounds`, `deadline_s` seconds after this call, or
-    on Ctrl-C. `on_round` hears of each round as it ends.
+    on Ctrl-C. `on_round` is called at the end of each round.
     """
     if method not in get_args(Method):
         raise InputError(f'there is no method "{method}"{did_you_mean(method, get_args(Method))}')
     if max_rounds is not None and max_rounds < 1:
         raise InputError("max_rounds must be at least 1")
     deadline = None if deadline_s is None else time.monotonic() + deadline_s
-    control = SolveOptions(max_rounds, deadline, on_round=on_round or (lambda _: None))
     scenario = as_scenario(scenario)
+    on_round = on_round or (lambda _: None)
+    control = SolveOptions(max_rounds, deadline, on_round=on_round, objective=scenario.objective)
     grid = build_grid(scenario)
 
     hardware = hardware or Hardware()
@@ -83,12 +84,12 @@ def plan_by_every_method(
 
 
 def _plan_centrally(scenario: Scenario, grid: Grid, hardware: Hardware, control: SolveOptions) -> Plan:
-    from valleyfill.methods import central
+    from valleyfill.methods.central.solver import solve
 
     if hardware != Hardware():
         _log.info("The method central reads the fleet file itself, and uses no chargers.")
     started = time.perf_counter()
-    outcome, schedules = central.solve(grid, scenario.fleet, scenario.horizon, control)
+    outcome, schedules = solve(grid, scenario.fleet, scenario.horizon, control)
     return assess(scenario, grid, "central", outcome, schedules, solve_s=time.perf_counter() - started)
 
 
@@ -98,7 +99,7 @@ def _plan_with_chargers(
     solve = _solver(scenario, grid, method)
     with connect(scenario.fleet, scenario.horizon, grid.points, hardware, control.told_to_stop) as chargers:
         started = time.perf_counter()
-        with _wind_up_on_ctrl_c(control.interrupt):
+        with _stop_safely_on_ctrl_c(control.interrupt):
             outcome = solve(grid, chargers, control)
         schedules = chargers.finish(kept=outcome.kept)
         solve_s = time.perf_counter() - started
@@ -111,13 +112,13 @@ def _plan_with_chargers(
 def _solver(
     scenario: Scenario, grid: Grid, method: Method
 ) -> Callable[[Grid, Planners, SolveOptions], Outcome]:
-    """The method, set up. What can be refused is refused here, before any board is started."""
+    """The method's `solve`. A scenario that it cannot take is refused here, before any board is started."""
     if method == "exact":
         return exact.solve
     if method == "uncontrolled":
         return _leave_uncontrolled
     grouping = group_nodes(grid, scenario.spmds.groups, reduce=method == "spmds")
-    return partial(spmds.solve, grouping=grouping, settings=scenario.spmds)
+    return partial(spmds.solve, grouping=grouping, parameters=scenario.spmds)
 
 
 def _leave_uncontrolled(_grid: Grid, chargers: Planners, _control: SolveOptions) -> Outcome:
@@ -127,18 +128,18 @@ def _leave_uncontrolled(_grid: Grid, chargers: Planners, _control: SolveOptions)
 
 
 @contextmanager
-def _wind_up_on_ctrl_c(interrupt: threading.Event) -> Iterator[None]:
+def _stop_safely_on_ctrl_c(interrupt: threading.Event) -> Iterator[None]:
     """The first Ctrl-C asks the method to finish safely. A second one interrupts as usual."""
     before = signal.getsignal(signal.SIGINT)
     if threading.current_thread() is not threading.main_thread() or not callable(before):
         yield
         return
 
-    def ask(*_: object) -> None:
+    def request_stop(*_: object) -> None:
         interrupt.set()
         signal.signal(signal.SIGINT, before)
 
-    signal.signal(signal.SIGINT, ask)
+    signal.signal(signal.SIGINT, request_stop)
     try:
         yield
     finally:

@@ -11,9 +11,11 @@ import numpy as np
 
 from valleyfill.arrays import Floats
 from valleyfill.chargers.planning import BoardFigures, Schedules
-from valleyfill.grid.base import Flow, Grid, Limit
+from valleyfill.grid.base import Flow, Grid
 from valleyfill.inputs.scenario import Scenario
 from valleyfill.methods.base import Outcome
+from valleyfill.problem.limits import Limit
+from valleyfill.wording import counted
 
 RESULTS_VERSION = 1  # of summary.json, and of the files beside it
 
@@ -25,20 +27,14 @@ class Violation:
     limit: Limit
     value: float  # in the limit's unit
     time: datetime
-    slots: int  # in how many it is broken
+    slots: int  # the number of slots in which it is broken
     by_baseline: bool  # it is broken there with no car charging, and the cars make it no worse
 
     def __str__(self) -> str:
-        limit = self.limit
-        if limit.kind == "rating":
-            state = f"carries {self.value:,.1f} {limit.unit}, over its {limit.bound:,.6g} {limit.unit}"
-        elif self.value > 0:
-            state = f"falls to {self.value:.5f} pu, under the limit of {limit.bound:g}"
-        else:
-            state = "has no voltage that solves the power flow"
+        state = self.limit.describe_violation(self.value)
         others = f" (broken in {self.slots} slots)" if self.slots > 1 else ""
         cause = "; the baseline load alone does this" if self.by_baseline else ""
-        return f"{limit.name} {state}, at {self.time:%Y-%m-%d %H:%M}{others}{cause}"
+        return f"{self.limit.name} {state}, at {self.time:%Y-%m-%d %H:%M}{others}{cause}"
 
 
 @dataclass(frozen=True)
@@ -91,19 +87,18 @@ class Plan:
         if self.outcome.trimmed:
             found.append("Energy was given up to bring the unfinished plan within the limits.")
         if self.outcome.relaxed:
-            found.append(
-                f"The method {self.method} ignores the chargers' minimum rates; exact keeps to them."
-            )
+            found.append(f"The method {self.method} ignores the chargers' minimum rates; exact keeps them.")
         if self.shortfalls:
             worst, count = self.shortfalls[0], len(self.shortfalls)
             found.append(
-                f"{count:,} {'car is' if count == 1 else 'cars are'} short of {self._shortfall_kwh:,.2f} kWh."
-                f" The most is {worst.id}, by {worst.kwh:.2f} of {worst.need_kwh:.2f} kWh: {worst.reason}."
+                f"{counted(count, 'car')} {'is' if count == 1 else 'are'} short, by "
+                f"{self._shortfall_kwh:,.2f} kWh in all. The worst is {worst.id}, by {worst.kwh:.2f} of "
+                f"{worst.need_kwh:.2f} kWh: {worst.reason}."
             )
         if silent := self.schedules.silent:
             found.append(
                 f"Board {silent[0]}{_and_more(silent, 'board')} stopped answering;"
-                " the last schedule that was heard stays reserved."
+                " the last schedule that it sent stays reserved."
             )
         return tuple(found)
 
@@ -115,7 +110,9 @@ class Plan:
     @property
     def summary(self) -> dict[str, Any]:
         """The content of summary.json."""
-        all_silent = 0 < len(self.schedules.silent) == len(self.schedules.ids)  # then nothing moves either
+        all_silent = (
+            0 < len(self.schedules.silent) == len(self.schedules.ids)
+        )  # which would look like convergence
         summary = {
             "version": RESULTS_VERSION,
             "method": self.method,
@@ -154,5 +151,4 @@ class Plan:
 
 
 def _and_more(things: tuple[object, ...], noun: str) -> str:
-    more = len(things) - 1
-    return f", and {more:,} more {noun}{'s' if more > 1 else ''}" if more else ""
+    return f", and {counted(len(things) - 1, f'more {noun}')}" if len(things) > 1 else ""

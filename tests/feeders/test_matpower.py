@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.grid.making import grid_of, no_cars, voltages
+from tests.grid.examples import grid_of, no_cars, voltages
 from valleyfill.errors import InputError
 from valleyfill.inputs.feeders.matlab import run_script
 from valleyfill.inputs.feeders.matpower import read_matpower

@@ -4,11 +4,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.grid.making import REGULATED, STREET, read_model, voltages
+from tests.grid.examples import REGULATED, STREET, read_model, voltages
 from valleyfill.errors import InputError
-from valleyfill.inputs.feeders.opendss import read_opendss
-from valleyfill.inputs.feeders.opendss.engine import Engine
-from valleyfill.inputs.feeders.opendss.syntax import Word, words
+from valleyfill.grid.unbalanced.engine import DssEngine
+from valleyfill.inputs.feeders.opendss.reader import read_opendss
+from valleyfill.inputs.feeders.opendss.syntax import DssParameter, split_line
 
 SIDE_EFFECTS = """
 New EnergyMeter.m Line.ab 1
@@ -68,7 +68,7 @@ def test_the_callers_engine_and_folder_are_left_alone(tmp_path, monkeypatch):
     opendssdirect.Text.Command("clear")
     opendssdirect.Text.Command("new circuit.theirs")
     monkeypatch.chdir(tmp_path)
-    busy = [Engine() for _ in range(8)]  # so that some context is a new one
+    busy = [DssEngine() for _ in range(8)]  # so that some context is a new one
     read_model(tmp_path, STREET)
     assert Path.cwd() == tmp_path
     assert opendssdirect.Circuit.Name() == "theirs"
@@ -128,7 +128,7 @@ def test_taps_that_a_script_locks_stay_locked(tmp_path):
 
 
 @pytest.mark.parametrize("cut", ["Open Line.spur 2", "Disable Line.spur", "Open Line.ab 1 2"])
-def test_dead_nodes_are_not_watched_and_take_no_charger(tmp_path, cut):
+def test_dead_nodes_have_no_limit_and_take_no_charger(tmp_path, cut):
     feeder = read_model(tmp_path, f"{STREET}Load.three.enabled=no\n{cut}\n")
     assert list(voltages(feeder)) == ["c.1"]
     assert feeder.nominal_kw == 6
@@ -186,6 +186,6 @@ def test_a_file_without_a_circuit_is_refused(tmp_path):
 
 
 @given(st.text(alphabet="ab1 ,=!/'[]()", min_size=1), st.booleans())
-def test_a_word_is_read_back_as_it_was_written(value, quoted):
-    line = words(f"{Word('name', value, quoted)} last=1")
+def test_a_parameter_is_read_back_as_it_was_written(value, quoted):
+    line = split_line(f"{DssParameter('name', value, quoted)} last=1")
     assert [(word.name, word.value) for word in line] == [("name", value), ("last", "1")]

@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from tests.grid.making import grid_of, no_cars, voltages
+from tests.grid.examples import grid_of, no_cars, voltages
 from valleyfill.errors import InputError
 from valleyfill.inputs.feeders.pandapower import read_pandapower
 

@@ -2,9 +2,9 @@
 
 import pytest
 
-from tests.grid.making import voltages
+from tests.grid.examples import voltages
 from valleyfill.inputs.feeders.matpower import read_matpower
-from valleyfill.inputs.feeders.opendss import read_opendss
+from valleyfill.inputs.feeders.opendss.reader import read_opendss
 from valleyfill.inputs.feeders.pandapower import read_pandapower
 
 READERS = {".dss": read_opendss, ".json": read_pandapower, ".m": read_matpower}

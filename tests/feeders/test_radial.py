@@ -38,7 +38,7 @@ def test_lines_may_point_at_the_source():
         ("", {}, "no lines"),
     ],
 )
-def test_what_is_no_tree_is_refused(lines, options, said):
+def test_what_is_not_a_tree_is_refused(lines, options, said):
     with pytest.raises(InputError, match=said):
         build(lines, **options)
 

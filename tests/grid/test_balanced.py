@@ -6,10 +6,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.grid.making import grid_of, no_cars
+from tests.grid.examples import grid_of, no_cars
 from valleyfill.grid.balanced import resistance_matrix
 from valleyfill.grid.build import linearized
-from valleyfill.inputs.feeders.balanced import Branch, Rating, build_feeder
+from valleyfill.inputs.feeders.balanced import Branch, build_feeder
+from valleyfill.problem.feeder import Rating
 
 PATH = Path("feeder.csv")
 
@@ -67,6 +68,26 @@ def test_both_models_agree_with_dense_algebra(seed):
     assert [grid.tree.buses[limit.bus] for limit in grid.limits[: feeder.nodes]] == list(
         feeder.bus_names[:-1]
     )
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 10_000))
+def test_a_second_side_is_one_more_row_with_the_opposite_slope(seed):
+    feeder, buses, *_, random = random_case(seed)
+    grid = grid_of(feeder, buses, (1, -2), max_voltage_pu=1.05, limit_exports=True)
+    kw = 50 * random.random((len(grid.points), 2))
+    second = np.array([limit.needs_load for limit in grid.limits])
+    flow, one_sided, linear = grid.flow(kw), grid_of(feeder, buses, (1, -2)).flow(kw), linearized(grid)
+    rows = grid.rows(np.arange(len(grid.limits)))
+    close = np.testing.assert_allclose
+    assert len(grid.limits) == len(flow.voltage_pu) + len(flow.loading) == 2 * second.sum()
+    assert (rows[second] <= 0).all()
+    close(linear.headroom(kw), linear.headroom(0 * kw) - rows @ kw, atol=1e-12)
+    close(
+        grid.headroom(kw)[second],
+        np.vstack([(1.05**2 - one_sided.voltage_pu**2) / 2.1, 1 + one_sided.loading]),
+    )
+    close(flow.headroom(grid.limits)[second], np.vstack([1.05 - one_sided.voltage_pu, 1 + one_sided.loading]))
 
 
 def test_a_slot_without_a_solution_spoils_no_other():

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tests.grid.making import REGULATED, STREET, grid_of, no_cars, read_model
+from tests.grid.examples import REGULATED, STREET, grid_of, no_cars, read_model
 from valleyfill.grid.build import linearized
 
 SPLIT_PHASE = """
@@ -27,8 +27,9 @@ MESHED = STREET + "New Line.tie bus1=a bus2=c linecode=cable length=0.3\n"
     ],
     ids=["street", "meshed", "split phase and delta", "regulated"],
 )
-def test_rows_are_the_slope_of_the_power_flow(tmp_path, text, buses):
-    grid = grid_of(read_model(tmp_path, text, ratings=True), buses)
+@pytest.mark.parametrize("sides", [{}, {"max_voltage_pu": 1.05, "limit_exports": True}], ids=["one", "two"])
+def test_rows_are_the_slope_of_the_power_flow(tmp_path, text, buses, sides):
+    grid = grid_of(read_model(tmp_path, text, ratings=True), buses, **sides)
     rows, idle = grid.rows(np.arange(len(grid.limits))), no_cars(grid)
     voltage = np.array([limit.kind == "voltage" for limit in grid.limits])
     step_kw = 1e-3 * grid.baseline_kw[0]
@@ -89,10 +90,11 @@ def regulated(tmp_path, min_pu):
 
 
 def flow_headroom(grid, kw):
-    return (grid.flow(kw).voltage_pu ** 2 - grid.min_voltage_pu**2) / (2 * grid.min_voltage_pu)
+    min_pu = grid.limits[0].lower
+    return (grid.flow(kw).voltage_pu ** 2 - min_pu**2) / (2 * min_pu)
 
 
-def test_without_cars_held_taps_agree_with_acting_ones(tmp_path):
+def test_without_cars_fixed_taps_agree_with_controlled_ones(tmp_path):
     grid = regulated(tmp_path, 0.95)
     before = grid.flow(no_cars(grid)).voltage_pu
     grid.flow(no_cars(grid) + 2000)

@@ -1,16 +1,16 @@
 """The paper's groups and figures, on its own two set-ups."""
 
 import json
+import shutil
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import valleyfill as api
-from tests.methods.nights import random_night
+from tests.methods.scenarios import random_scenario
 from valleyfill.files import EXAMPLES
 from valleyfill.grid.build import build_grid
-from valleyfill.inputs.settings import GroupSettings, SpmdsSettings
 from valleyfill.methods.paper.grouping import group_nodes
 
 
@@ -36,13 +36,13 @@ def test_groups_gives_the_papers_figures(valleyfill, example, d, cars, flops):
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_derived_groups_cover_the_feeder_and_keep_what_stands_out(seed):
-    grouping = group_nodes(build_grid(random_night(seed, 1)))
+def test_derived_groups_cover_the_feeder_and_keep_the_relevant_voltages(seed):
+    grouping = group_nodes(build_grid(random_scenario(seed, 1)))
     assert [node for group in grouping.groups for node in group.nodes] == list(range(grouping.n))
     assert 0 <= grouping.d <= grouping.n * (1 - 1 / len(grouping.groups))
-    stands_out = (grouping.commonly_reduced > 1e-6) & (grouping.peak_preserved > 1e-6)
+    relevant = (grouping.commonly_reduced > 1e-6) & (grouping.peak_preserved > 1e-6)
     for group in grouping.groups:
-        assert set(np.flatnonzero(stands_out[:, group.nodes].any(axis=1))) | set(group.nodes) <= set(
+        assert set(np.flatnonzero(relevant[:, group.nodes].any(axis=1))) | set(group.nodes) <= set(
             group.voltages
         )
 
@@ -50,7 +50,7 @@ def test_derived_groups_cover_the_feeder_and_keep_what_stands_out(seed):
 @pytest.mark.parametrize(
     ("groups", "cause"),
     [
-        ([((1, 13), (1, 12))], "not a range"),
+        ([((1, 13), (1, 12))], "within the feeder's nodes, 1 to 12"),
         ([((1, 6), (1, 7)), ((7, 12), (7, 12))], "same number of voltages"),
         ([((1, 6), (1, 5)), ((7, 12), (8, 12))], "past the bound"),
         ([((1, 6), (1, 7)), ((7, 12), (2, 8))], "node 9 .* is not covered"),
@@ -58,10 +58,14 @@ def test_derived_groups_cover_the_feeder_and_keep_what_stands_out(seed):
         ([((1, 6), (1, 7)), ((8, 12), (6, 12))], "has cars but is in no group"),
     ],
 )
-def test_given_groups_are_checked(paper13, groups, cause):
-    given = [GroupSettings(nodes=nodes, voltages=voltages) for nodes, voltages in groups]
+def test_given_groups_are_checked(tmp_path, groups, cause):
+    path = shutil.copytree(EXAMPLES / "paper13", tmp_path / "paper13") / "scenario.toml"
+    tables = [
+        f"[[spmds.groups]]\nnodes = {[*nodes]}\nvoltages = {[*voltages]}\n" for nodes, voltages in groups
+    ]
+    path.write_text(path.read_text().partition("[[spmds.groups]]")[0] + "".join(tables))
     with pytest.raises(api.InputError, match=cause):
-        group_nodes(build_grid(paper13), given)
+        api.plan(path, "spmds")
 
 
 @pytest.mark.parametrize("method", ["spmds", "spds"])
@@ -72,8 +76,8 @@ def test_both_methods_come_within_a_percent_of_the_optimum(paper13, method):
 
 
 def test_the_papers_own_alpha_can_be_set_and_is_unstable(paper13):
-    settings = SpmdsSettings(groups=paper13.spmds.groups, alpha=2.8e-10, beta=1.8)
-    plan = api.plan(replace(paper13, spmds=settings), "spmds", max_rounds=20)
+    parameters = replace(paper13.spmds, alpha=2.8e-10, beta=1.8)
+    plan = api.plan(replace(paper13, spmds=parameters), "spmds", max_rounds=20)
     assert plan.outcome.history[-1].load_change > 0.3
     assert not plan.ok
 

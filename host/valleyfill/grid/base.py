@@ -1,23 +1,19 @@
 """What a method, and a report, may know of the grid."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, Protocol
+from typing import Protocol
+
+import numpy as np
 
 from valleyfill.arrays import Floats, Ints
+from valleyfill.grid.headroom import signed_bounds
+from valleyfill.problem.limits import Limit
 
 
 @dataclass(frozen=True)
-class Limit:
-    kind: Literal["voltage", "rating"]
-    name: str  # for people: "bus 675", "line 632-671", "transformer tr1"
-    bus: int  # index into Tree.buses: the bus itself, or the one that the rated branch feeds
-    bound: float  # the lowest voltage, or the rating
-    unit: str  # "pu", "kW", "A" or "kVA"
-
-
-@dataclass(frozen=True)
-class Tree:
-    """The feeder's shape, for drawing. A parent comes before its children."""
+class FeederTree:
+    """The feeder's shape. A parent comes before its children."""
 
     buses: tuple[str, ...]
     parent: Ints  # [bus] -1 for a source
@@ -25,36 +21,29 @@ class Tree:
 
 @dataclass(frozen=True)
 class Flow:
-    """An AC power flow of the whole night, with the regulators' controls acting."""
+    """The AC power flow of every slot, with the regulators' controls acting."""
 
-    voltage_pu: Floats  # [limit of kind "voltage", slot]; 0 in a slot that has no solution
-    loading: Floats  # [limit of kind "rating", slot] as a fraction of the rating; negative towards the source
+    voltage_pu: Floats  # [voltage limit, slot] 0 in a slot that has no solution
+    loading: Floats  # [rating limit, slot] as a fraction of the bound; negative in the opposite direction
+
+    def headroom(self, limits: Sequence[Limit]) -> Floats:
+        """[limit, slot] The distance of each voltage and loading from its bound; negative beyond it."""
+        bound_pu = signed_bounds(limits[: len(self.voltage_pu)])
+        return np.vstack([np.sign(bound_pu) * self.voltage_pu - bound_pu, 1 - self.loading])
 
 
 class Grid(Protocol):
-    """A feeder under its baseline load, seen from the points where chargers connect.
+    """A feeder under its baseline load, seen from its connection points: the buses that have chargers.
 
-    Each limit is a row of `A p <= b`, where `p` is kW at each point in one slot. A row's unit is pu for a
-    voltage, and the fraction of the rating for a rating. Voltage limits come first, then ratings.
+    Each side of a limit is a row of `A p <= b`, where `p` is the kW at each point in one slot. Its headroom,
+    `b - A p`, is in pu for a voltage, and a fraction of the bound for a rating.
     """
 
-    @property
-    def points(self) -> tuple[str, ...]:
-        """The buses that have chargers, depth first, so that neighbours here are near on the feeder."""
-
-    @property
-    def limits(self) -> tuple[Limit, ...]: ...
-
-    @property
-    def tree(self) -> Tree: ...
-
-    @property
-    def baseline_kw(self) -> Floats:
-        """[slot] The feeder's total load without the cars."""
-
-    @property
-    def linear(self) -> bool:
-        """Whether `headroom` is exactly `b - A p`. If not, `rows` only approximates its slope."""
+    points: tuple[str, ...]  # in depth-first order, so that neighbours here are near on the feeder
+    limits: tuple[Limit, ...]  # with one side each; the voltage limits come first, then the ratings
+    tree: FeederTree
+    baseline_kw: Floats  # [slot] the feeder's total load without the cars
+    linear: bool  # whether `headroom` is exactly `b - A p`; if not, `rows` only approximates its slope
 
     def rows(self, limits: Ints) -> Floats:
         """[len(limits), point] These rows of `A`: the headroom that one more kW at a point uses up."""
@@ -62,15 +51,16 @@ class Grid(Protocol):
     def headroom(self, point_kw: Floats) -> Floats:
         """[limit, slot] What is left of each limit under `point_kw` [point, slot]; negative if broken.
 
-        It is worked out in the model that the scenario names, with any regulators' taps held still, and
-        is always finite: where the power flow has no solution it falls back on the linear model.
+        It is worked out in the model that the problem names, with any regulators' taps held still. It is
+        always finite: where the power flow has no solution, the linear model stands in.
         """
 
     def settle(self, point_kw: Floats) -> bool:
-        """Let regulators react to this plan. True if `headroom` has changed, because the plan then breaks a
-        limit or a binding limit has gained room. It is true only finitely often, and charging nothing stays
-        as feasible as it was. Call it early too: the taps start where the baseline alone leaves them.
+        """Let regulators react to this plan, and return whether that has changed `headroom`.
+
+        That happens if the plan then breaks a limit or a binding limit has gained room, and only finitely
+        often. Charging nothing stays as feasible as it was. The taps start where the baseline leaves them.
         """
 
     def flow(self, point_kw: Floats) -> Flow:
-        """The AC power flow under `point_kw` [point, slot], whichever model the scenario names."""
+        """The AC power flow under `point_kw` [point, slot], whichever model the problem names."""

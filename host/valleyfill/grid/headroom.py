@@ -1,29 +1,30 @@
-"""How far a voltage or a flow is from its limit, in the units of a row. Every model shares these."""
+"""How far a voltage or a flow is from its limit, in the units of `Grid.headroom`. Both grids use these."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
-from valleyfill.arrays import Floats
-from valleyfill.inputs.feeders.balanced import Complexes
+from valleyfill.arrays import Complexes, Floats
+from valleyfill.problem.limits import Limit
 
 
-def voltage_headroom(squared_pu: Floats, min_pu: float) -> Floats:
-    """Linear in the square, as LinDistFlow is, and close to `V - Vmin` near the limit."""
-    return (squared_pu - min_pu**2) / (2 * min_pu)
+def signed_bounds(limits: Sequence[Limit]) -> Floats:
+    """[limit, 1] The size of each bound, negated where the limit needs load. Dividing by it orients a row."""
+    return np.array([-abs(limit.bound) if limit.needs_load else limit.bound for limit in limits])[:, None]
 
 
-def rating_headroom(share: Complexes | Floats) -> Floats:
-    """The real power that can still be added to a flow of `share` times the rating."""
-    reactive = np.abs(share.imag)
-    room: Floats = np.sqrt((1 - reactive**2).clip(min=0)) + (1 - reactive).clip(max=0)
-    return room - share.real
+def model_headroom(squared_pu: Floats, signed_bound_pu: Floats, relative_flow: Complexes | Floats) -> Floats:
+    """[limit, slot] From the squared voltages, and from the flows divided by their signed bounds.
+
+    A voltage's headroom is linear in its square, as LinDistFlow is, and close to `V - Vmin` near the limit.
+    A rating's is the real power that can still be added beside the reactive power.
+    """
+    voltages = (squared_pu - signed_bound_pu**2) / (2 * signed_bound_pu)
+    reactive = np.abs(relative_flow.imag)
+    most_real = np.sqrt((1 - reactive**2).clip(min=0)) + (1 - reactive).clip(max=0)
+    return np.vstack([voltages, most_real - relative_flow.real])
 
 
-def reactive_slope(share: Complexes) -> Floats:
-    """The headroom lost to more reactive flow, capped where that alone nearly fills the rating."""
-    slope: Floats = share.imag / np.sqrt((1 - share.imag**2).clip(min=0.1))
-    return slope
-
-
-def loading(share: Complexes) -> Floats:
-    """Negative where power flows towards the source: charging only relieves such a branch."""
-    return np.copysign(np.abs(share), share.real)
+def loading(relative_flow: Complexes) -> Floats:
+    """The size of the flow, negative where its real power runs against the direction of the limit."""
+    return np.copysign(np.abs(relative_flow), relative_flow.real)

@@ -12,31 +12,30 @@ from power_grid_model import (
     initialize_array,
 )
 
-from valleyfill.arrays import Ints
-from valleyfill.grid.circuit import Circuit
-from valleyfill.inputs.feeders.balanced import Complexes
+from valleyfill.arrays import Complexes, Ints
+from valleyfill.grid.circuit import ScaledCircuit
 
 _VOLTS = 1e3  # the circuit is relative, so any level will do
 _OHMS = _VOLTS**2 / 1e3  # for an impedance of 1 per kVA
 _IDEAL_SOURCE_VA = 1e40
-# A branch this small beside the longest path is a closed switch. Left in, it would only spoil the matrix.
-_SWITCH = 1e-7
+# A branch below this fraction of the longest path counts as a switch, or the matrix would be ill-conditioned.
+_SWITCH_IMPEDANCE = 1e-7
 # The first reuses one factorization for all slots; the second reaches nearer to voltage collapse.
 _METHODS = (CalculationMethod.iterative_current, CalculationMethod.newton_raphson)
 
 
-class PowerFlow:
-    def __init__(self, circuit: Circuit) -> None:
+class BalancedPowerFlow:
+    def __init__(self, circuit: ScaledCircuit) -> None:
         parent = circuit.sweeps.parent
         size = np.abs(circuit.impedance)
-        own = (parent < 0) | (size > _SWITCH * circuit.sweeps.along(size[:, None]).max())
-        self._node = np.cumsum(own) - 1  # [bus] buses that switches join are one node
-        for bus in np.flatnonzero(~own):
+        starts_node = (parent < 0) | (size > _SWITCH_IMPEDANCE * circuit.sweeps.path_sum(size[:, None]).max())
+        self._node = np.cumsum(starts_node) - 1  # [bus] buses that are joined by switches share a node
+        for bus in np.flatnonzero(~starts_node):
             self._node[bus] = self._node[parent[bus]]
         self._by_node = np.argsort(self._node, kind="stable")
-        self._firsts = np.searchsorted(self._node[self._by_node], np.arange(own.sum()))
+        self._node_starts = np.searchsorted(self._node[self._by_node], np.arange(starts_node.sum()))
 
-        fed, nodes = np.flatnonzero(own & (parent >= 0)), np.arange(own.sum())
+        fed, nodes = np.flatnonzero(starts_node & (parent >= 0)), np.arange(starts_node.sum())
         ohm = circuit.impedance[fed] * _OHMS
         siemens = self._at_nodes(circuit.shunt_kva).conj() / _OHMS
         roots, shunted = self._node[parent < 0], np.flatnonzero(siemens)
@@ -81,11 +80,11 @@ class PowerFlow:
         return voltage
 
     def _at_nodes(self, kva: Complexes) -> Complexes:
-        return np.add.reduceat(kva[self._by_node], self._firsts, axis=0)
+        return np.add.reduceat(kva[self._by_node], self._node_starts, axis=0)
 
 
 def _model(*components: tuple[ComponentType, Ints, dict[str, Any]]) -> PowerGridModel:
-    """Each component is its kind, an array as long as there are of it, and its attributes."""
+    """Each argument is a type of component, an array with an entry for each one, and their attributes."""
     data: Any = {}
     next_id = 0
     for kind, members, attributes in components:

@@ -1,4 +1,4 @@
-"""Sums along a forest in time linear in its size, however deep it is."""
+"""The backward and forward sweeps of a radial network, in time linear in its size, however deep it is."""
 
 from typing import TypeVar
 
@@ -15,46 +15,46 @@ def depth_first(parent: Ints) -> Ints:
     children: list[list[int]] = [[] for _ in range(len(parent) + 1)]
     for bus, above in enumerate(parent.tolist()):
         children[above].append(bus)
-    order, waiting = [], children[-1][::-1]
-    while waiting:
-        order.append(bus := waiting.pop())
-        waiting += reversed(children[bus])
+    order, stack = [], children[-1][::-1]
+    while stack:
+        order.append(bus := stack.pop())
+        stack += reversed(children[bus])
     return np.array(order, dtype=np.intp)
 
 
-class Sweeps:
+class TreeSweeps:
     """A forest numbered depth first, so that a bus and all it feeds are the range `bus : end[bus]`."""
 
     def __init__(self, parent: Ints) -> None:
-        """`parent` [bus] may be numbered in any way. `order` and `place` translate from and to it."""
+        """`parent` [bus] may be numbered in any way. `order` and `position` translate from and to it."""
         self.order = depth_first(parent)
-        self.place = np.argsort(self.order)
-        self.parent: Ints = np.append(self.place, -1)[parent[self.order]]
+        self.position = np.argsort(self.order)
+        self.parent: Ints = np.append(self.position, -1)[parent[self.order]]
         count = len(parent)
         end = list(range(1, count + 1))
         for bus, above in reversed(list(enumerate(self.parent.tolist()))):
             if above >= 0:
                 end[above] = max(end[above], end[bus])
         self.end = np.array(end, dtype=np.intp)
-        # A walk around the forest enters each bus once and leaves it once.
+        # An Euler tour of the forest, which enters each bus once and leaves it once.
         steps = np.argsort(np.concatenate([2 * np.arange(count) + 1, 2 * self.end]), kind="stable")
         self._walk = steps % count
         self._sign = np.where(steps < count, 1.0, -1.0)[:, None]
         self._entry = np.flatnonzero(steps < count)
 
-    def beyond(self, values: NDArray[Number]) -> NDArray[Number]:
+    def downstream_sum(self, values: NDArray[Number]) -> NDArray[Number]:
         """[bus, column] The sum of `values` [bus, column] over each bus and all that it feeds."""
         running = np.zeros((len(values) + 1, values.shape[1]), dtype=values.dtype)
         np.cumsum(values, axis=0, out=running[1:])
         return running[self.end] - running[:-1]
 
-    def along(self, values: NDArray[Number]) -> NDArray[Number]:
+    def path_sum(self, values: NDArray[Number]) -> NDArray[Number]:
         """[bus, column] The sum of `values` [bus, column] from the root down to each bus."""
         walked = values[self._walk]
         walked *= self._sign
         return np.cumsum(walked, axis=0, out=walked)[self._entry]
 
-    def forks(self, bus: int) -> Ints:
-        """[bus] Where the way from the root to each bus leaves the way to `bus`; -1 in another tree."""
+    def common_ancestors(self, bus: int) -> Ints:
+        """[bus] The last bus that its path from the root shares with that of `bus`; -1 in another tree."""
         before = np.minimum.accumulate(self.parent[bus:0:-1])[::-1]
         return np.concatenate([before, [bus], np.minimum.accumulate(self.parent[bus + 1 :])])

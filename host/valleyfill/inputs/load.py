@@ -15,17 +15,19 @@ from valleyfill.inputs.settings import FeederSettings, HorizonSettings, SpmdsSet
 from valleyfill.inputs.stays.read import read_fleet
 from valleyfill.inputs.tables.read import Source
 from valleyfill.inputs.text import require_file
+from valleyfill.methods.paper.grouping import NodeGroup
+from valleyfill.methods.paper.spmds import SpmdsParameters
 from valleyfill.problem.feeder import Baseline, Feeder
 from valleyfill.problem.horizon import Horizon
 
 log = logging.getLogger(__name__)
 
-_MODEL_KEYS = {"ratings", "generation"}
-_SHARED_KEYS = {"file", "min_voltage_pu", "model"}
+_MODEL_KEYS = {"ratings", "generation"}  # of [feeder], for another tool's model and not for a table
+_SHARED_KEYS = {"file", "min_voltage_pu", "model"}  # for any format
 
 
 def as_scenario(scenario: Scenario | Path | str) -> Scenario:
-    """Load a scenario that is given by its path, and log what its files gave cause to warn of."""
+    """Load a scenario that is given by its path, and log the warnings about its files."""
     if isinstance(scenario, Scenario):
         return scenario
     scenario = load_scenario(scenario)
@@ -39,8 +41,8 @@ def load_scenario(
 ) -> Scenario:
     """Read a `scenario.toml`, or the one in this folder. Raises InputError for what cannot be used.
 
-    In a run of many nights, the load curve may have moved on from the scenario's own. `or_baseline_of`
-    then says which night's baseline stands in for it.
+    In a run of many nights, the load curve may no longer cover the scenario's own horizon. `or_baseline_of`
+    then maps that horizon to the one whose baseline is read in its place.
     """
     path = Path(path) / "scenario.toml" if Path(path).is_dir() else Path(path)
     settings, remarks = read_settings(path), Remarks()
@@ -49,7 +51,7 @@ def load_scenario(
     feeder = _read_feeder(Source(path.parent, "[feeder]", settings.feeder, remarks), settings.feeder, path)
     refuse_above(MAX_NODES, feeder.nodes, "nodes", feeder.path)
     refuse_above(MAX_CELLS, feeder.nodes * horizon.slots, "nodes times slots", path)
-    _check_groups(settings.spmds, feeder, path)
+    spmds = _spmds_parameters(settings.spmds, feeder, path)
     for note in feeder.notes:
         remarks.note(feeder.path, note)
 
@@ -74,7 +76,7 @@ def load_scenario(
         model=settings.feeder.model,
         baseline=baseline,
         fleet=fleet,
-        spmds=settings.spmds,
+        spmds=spmds,
         notes=tuple(remarks.notes),
         warnings=tuple(remarks.warnings),
         skipped=tuple(remarks.skipped),
@@ -109,13 +111,13 @@ def _read_feeder(source: Source, settings: FeederSettings, scenario: Path) -> Fe
     require_file(source.path)
     suffix = source.path.suffix.lower()
     is_table = suffix not in (".dss", ".json", ".m")
-    idle = settings.model_fields_set & _MODEL_KEYS if is_table else settings.model_fields_set - _MODEL_KEYS
-    for key in sorted(idle - _SHARED_KEYS):
+    given = settings.model_fields_set - _SHARED_KEYS
+    for key in sorted(given & _MODEL_KEYS if is_table else given - _MODEL_KEYS):
         source.remarks.warn(scenario, f"[feeder] {key} has no effect on a file like {source.path.name}")
     if is_table:
         return read_table_feeder(source, settings)
     if suffix == ".dss":
-        from valleyfill.inputs.feeders.opendss import read_opendss
+        from valleyfill.inputs.feeders.opendss.reader import read_opendss
 
         return read_opendss(source.path, ratings=settings.ratings, generation=settings.generation)
     if suffix == ".json":
@@ -127,12 +129,17 @@ def _read_feeder(source: Source, settings: FeederSettings, scenario: Path) -> Fe
     return read_matpower(source.path, ratings=settings.ratings, generation=settings.generation)
 
 
-def _check_groups(settings: SpmdsSettings, feeder: Feeder, path: Path) -> None:
+def _spmds_parameters(settings: SpmdsSettings, feeder: Feeder, path: Path) -> SpmdsParameters:
+    groups = []
     for number, group in enumerate(settings.groups, 1):
-        for key, (first, last) in (("nodes", group.nodes), ("voltages", group.voltages)):
+        ranges = {}
+        for key, (first, last) in group.model_dump().items():
             if not 1 <= first <= last <= feeder.nodes:
                 raise InputError(
                     f"[[spmds.groups]] number {number}: {key} = [{first}, {last}] must be [first, last] "
                     f"within the feeder's nodes, 1 to {feeder.nodes}",
                     path,
                 )
+            ranges[key] = range(first - 1, last)
+        groups.append(NodeGroup(**ranges))
+    return SpmdsParameters(tuple(groups), **settings.model_dump(exclude={"groups"}))

@@ -1,30 +1,24 @@
-"""One night's planning problem, validated."""
+"""A charging problem that was read from a user's files."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
 
 from valleyfill.inputs.remarks import SkippedRow
-from valleyfill.inputs.settings import BaselineSettings, SpmdsSettings
-from valleyfill.problem.feeder import Baseline, Feeder
-from valleyfill.problem.fleet import Fleet
-from valleyfill.problem.horizon import Horizon
+from valleyfill.inputs.settings import BaselineSettings
+from valleyfill.methods.paper.spmds import SpmdsParameters
+from valleyfill.problem.base import Problem
 
 
-@dataclass(frozen=True)
-class Scenario:
+@dataclass(frozen=True, kw_only=True)
+class Scenario(Problem):
+    """A validated problem, with the files that it came from and how they were understood."""
+
     path: Path  # of scenario.toml
-    horizon: Horizon
-    feeder: Feeder
-    min_voltage_pu: float
-    model: Literal["ac", "lindistflow"]  # where the limits must hold
-    baseline: Baseline
-    fleet: Fleet
-    spmds: SpmdsSettings
-    notes: tuple[str, ...]  # how each file was understood
-    warnings: tuple[str, ...]  # skipped rows, stays too short for their request, and the like
+    curve: BaselineSettings  # how to read the load curve again, for another horizon
+    spmds: SpmdsParameters
+    notes: tuple[str, ...] = ()  # how each file was understood
+    warnings: tuple[str, ...] = ()  # skipped rows, stays too short for their request, and the like
     skipped: tuple[SkippedRow, ...] = ()  # every unusable row of an export
-    curve: BaselineSettings = field(default_factory=lambda: BaselineSettings(file="baseline.csv"))
 
     @property
     def baseline_path(self) -> Path:

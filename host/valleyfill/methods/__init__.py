@@ -1,1 +1,1 @@
-"""The coordinator's side of each method: prices out, sums in."""
+"""The coordinator's side of each planning method: it sends prices, and receives sums of schedules."""

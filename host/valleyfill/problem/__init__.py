@@ -1,1 +1,1 @@
-"""What is to be planned, whichever files it was read from."""
+"""The charging problem: feeder, fleet, horizon, objective and limits, whichever files they came from."""

@@ -1,7 +1,7 @@
 """The chargers, and the stays of the cars at them.
 
-A stay's times and need are its driver's business. They reach that car's own charger and the `central`
-method, and no other method may import this module.
+A stay is one car's time at a charger, and its need is the energy that it draws from the grid. Of the methods,
+only `central` may import this module: the others see sums over the chargers.
 """
 
 from collections.abc import Sequence
@@ -61,7 +61,7 @@ class Fleet:
         return np.minimum(self.energy_kwh / self.efficiency, most_kwh)
 
     def points_of(self, points: Sequence[str]) -> Ints:
-        """[charger] Where each charger's bus stands among a grid's points."""
+        """[charger] The index of each charger's bus among a grid's connection points."""
         index = {bus: i for i, bus in enumerate(points)}
         return np.array([index[bus] for bus in self.buses], dtype=np.intp)
 

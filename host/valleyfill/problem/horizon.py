@@ -1,4 +1,4 @@
-"""The night, cut into slots."""
+"""The period that is planned, cut into slots of equal length."""
 
 from dataclasses import dataclass
 from datetime import datetime

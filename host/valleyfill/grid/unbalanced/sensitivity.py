@@ -13,11 +13,9 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from valleyfill.arrays import Floats, Ints
-from valleyfill.grid.headroom import reactive_slope
-from valleyfill.grid.unbalanced.night import Night, pairs
-from valleyfill.grid.unbalanced.watch import Layout
-from valleyfill.inputs.feeders.opendss.engine import Engine, as_complex
-from valleyfill.inputs.feeders.opendss.model import DssFeeder, split_nodes
+from valleyfill.grid.unbalanced.engine import DssEngine, as_complex
+from valleyfill.grid.unbalanced.powerflow import DssPowerFlow, node_pairs
+from valleyfill.problem.opendss_feeder import split_nodes
 
 _STEP = 1e-6  # of a node's voltage
 _LEAK_SIEMENS = 1e-14  # a node that nothing is connected to would make the matrix singular
@@ -25,16 +23,16 @@ _BATCH = 64  # right-hand sides at once, to bound the memory
 
 
 class Sensitivity:
-    """`A` about the solution that `night` holds now, without ever forming it whole."""
+    """The matrix `A`, linearized at the solution that `flow` holds now. It is never formed whole."""
 
-    def __init__(self, feeder: DssFeeder, layout: Layout, night: Night, min_pu: float) -> None:
-        engine, index = night.engine, night.meters.node_index
+    def __init__(self, flow: DssPowerFlow) -> None:
+        engine, index = flow.engine, flow.node_index
         admittance = sparse.csc_array(engine.dss.YMatrix.getYsparse(), shape=(len(index), len(index)))
         by_real, by_imaginary = (_injection_slope(engine, index, unit) for unit in (1, 1j))
         jacobian = _stacked(sparse.hstack([admittance - by_real, 1j * admittance - by_imaginary]))
         self._factors = splu((jacobian + _LEAK_SIEMENS * sparse.eye_array(2 * len(index))).tocsc())
-        self._injection = _stacked(_injection_per_kw(feeder, layout, night))
-        loss = sparse.vstack([_voltage_loss(layout, night, min_pu), _rating_loss(layout, night)])
+        self._injection = _stacked(_injection_per_kw(flow))
+        loss = sparse.vstack([_voltage_loss(flow), _rating_loss(flow)])
         self._loss = sparse.hstack([loss.real, -loss.imag], format="csr")
 
     def rows(self, limits: Ints) -> Floats:
@@ -50,7 +48,7 @@ class Sensitivity:
         return np.asarray(self._loss @ self._factors.solve(self._injection @ point_kw))
 
 
-def _injection_slope(engine: Engine, index: dict[str, int], unit: complex) -> Any:
+def _injection_slope(engine: DssEngine, index: dict[str, int], unit: complex) -> Any:
     """[node, node] How injections change as each node's voltage moves along `unit`.
 
     It is measured on the engine, so it holds for every load model. An element sees only the nodes of its
@@ -73,44 +71,45 @@ def _injection_slope(engine: Engine, index: dict[str, int], unit: complex) -> An
     return _matrix(entries, len(index), len(index))
 
 
-def _injection_per_kw(feeder: DssFeeder, layout: Layout, night: Night) -> Any:
-    """[node, point]"""
-    volts, index = night.engine.volts, night.meters.node_index
+def _injection_per_kw(flow: DssPowerFlow) -> Any:
+    """[node, point] The matrix `B`."""
+    volts, index = flow.engine.volts, flow.node_index
     entries = []
-    for column, point in enumerate(layout.points):
-        bus, drawn = split_nodes(point)[0], pairs(feeder, point)
+    for column, point in enumerate(flow.monitored.points):
+        bus, drawn = split_nodes(point)[0], node_pairs(flow.feeder, point)
         for pair in drawn:
             ends = [(index[f"{bus}.{node}"], sign) for node, sign in zip(pair, (1, -1), strict=True) if node]
             amps = np.conj(1e3 / len(drawn) / sum(sign * volts[node] for node, sign in ends))
             entries += [(-sign * amps, node, column) for node, sign in ends]
-    return _matrix(entries, len(index), len(layout.points))
+    return _matrix(entries, len(index), len(flow.monitored.points))
 
 
-def _voltage_loss(layout: Layout, night: Night, min_pu: float) -> Any:
-    """[voltage limit, node]"""
-    nodes = night.meters.watched
-    slope = -night.engine.volts[nodes].conj() / (layout.base_volts**2 * min_pu)
+def _voltage_loss(flow: DssPowerFlow) -> Any:
+    """[voltage limit, node] The rows of `W` for the voltages."""
+    nodes, monitored = flow.voltage_nodes, flow.monitored
+    slope = -flow.engine.volts[nodes].conj() / (monitored.base_volts**2 * monitored.bound_pu[:, 0])
     entries = list(zip(slope, range(len(nodes)), nodes, strict=True))
-    return _matrix(entries, len(nodes), len(night.meters.node_index))
+    return _matrix(entries, len(nodes), len(flow.node_index))
 
 
-def _rating_loss(layout: Layout, night: Night) -> Any:
-    """[rating limit, node] A conductor's current is a row of its element's own admittance matrix.
+def _rating_loss(flow: DssPowerFlow) -> Any:
+    """[rating limit, node] The rows of `W` for the ratings.
 
-    Its share of the rating is measured against the terminal's voltage, so it also turns with that.
+    A current is a row of its element's admittance matrix times `V`. Its angle is measured against the voltage
+    of its terminal, so it also rotates with that voltage.
     """
-    dss, meters = night.engine.dss, night.meters
-    share, volts = meters.share(), night.engine.volts[meters.terminals]
-    weight = 1 + 1j * reactive_slope(share)
-    scale = weight * meters.share_per_amp()
-    turning = 1j * (weight.conj() * share).imag / np.where(np.abs(volts) > 1, volts, np.inf)
-    entries = list(zip(turning, range(len(share)), meters.terminals, strict=True))
-    for limit, (element, conductor, _) in enumerate(layout.conductors):
-        dss.Circuit.SetActiveElement(element)
+    dss, relative, volts = flow.engine.dss, flow.relative_flow(), flow.engine.volts[flow.terminals]
+    # The headroom that more reactive flow uses up, capped where the reactive flow nearly fills the rating.
+    weight = 1 + 1j * (relative.imag / np.sqrt((1 - relative.imag**2).clip(min=0.1)))
+    scale = weight * flow.flow_per_amp()
+    rotation = 1j * (weight.conj() * relative).imag / np.where(np.abs(volts) > 1, volts, np.inf)
+    entries = list(zip(rotation, range(len(relative)), flow.terminals, strict=True))
+    for limit, conductor in enumerate(flow.monitored.conductors):
+        dss.Circuit.SetActiveElement(conductor.element)
         nodes = dss.CktElement.NodeRef()  # counted from 1, after the ground
-        siemens = as_complex(dss.CktElement.YPrim())[conductor :: len(nodes)]
+        siemens = as_complex(dss.CktElement.YPrim())[conductor.number :: len(nodes)]
         entries += [(y * scale[limit], limit, n - 1) for y, n in zip(siemens, nodes, strict=True) if n]
-    return _matrix(entries, len(layout.conductors), len(night.meters.node_index))
+    return _matrix(entries, len(relative), len(flow.node_index))
 
 
 def _matrix(entries: list[tuple[complex, int, int]], rows: int, columns: int) -> Any:

@@ -1,4 +1,4 @@
-"""The little of MATLAB that case files use: matrices, arithmetic and assignments. The rest is refused."""
+"""The small part of MATLAB that case files use: matrices, arithmetic and assignments. The rest is refused."""
 
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -36,8 +36,8 @@ _ENDS = (";", ",", "\n", "")
 
 
 @dataclass(frozen=True)
-class Workspace:
-    """What a file leaves behind. A field of a struct goes by its whole name, such as "mpc.bus"."""
+class MatlabWorkspace:
+    """The variables that a file has set. A field of a struct goes by its whole name, such as "mpc.bus"."""
 
     output: str  # the name that its function returns; empty if that is not a single name
     matrices: dict[str, Floats]  # all two-dimensional
@@ -54,16 +54,16 @@ class _Token:
     row: int
 
 
-def run_script(text: str, path: Path, indexes: Mapping[str, Mapping[str, int]]) -> Workspace:
+def run_script(text: str, path: Path, indexes: Mapping[str, Mapping[str, int]]) -> MatlabWorkspace:
     """`indexes` has the functions that only return constants, with each one's names and values in order."""
-    machine = _Machine(list(_tokens(text)), indexes)
+    interpreter = _Interpreter(list(_tokens(text)), indexes)
     try:
         with np.errstate(all="ignore"):
-            machine.run()
+            interpreter.run()
     except (ValueError, IndexError, OverflowError, RecursionError) as error:
         cause = f"cannot follow this statement ({error}). Save the case with MATPOWER's savecase"
-        raise InputError(cause, path, machine.row) from None
-    return machine.workspace
+        raise InputError(cause, path, interpreter.row) from None
+    return interpreter.workspace
 
 
 def _tokens(text: str) -> Iterator[_Token]:
@@ -76,24 +76,24 @@ def _tokens(text: str) -> Iterator[_Token]:
         row += match[kind] == "\n"
 
 
-class _Machine:
+class _Interpreter:
     """Works out each statement as it parses it. Raises ValueError at what it does not know."""
 
     def __init__(self, tokens: list[_Token], indexes: Mapping[str, Mapping[str, int]]) -> None:
-        self._tokens, self._at, self._indexes = [*tokens, tokens[-1]], 0, indexes
+        self._tokens, self._position, self._indexes = [*tokens, tokens[-1]], 0, indexes
         self._lengths: list[int] = []  # what `end` stands for, in each subscript that is open
         self._literal_rows: list[int] = []
         self._skip(*_ENDS[:-1])
         output = ""
-        if self._take("function"):
+        if self._accept("function"):
             output = self._next.text if self._next.kind == "name" else ""
             while self._next.text not in ("\n", ""):
-                self._at += 1
-        self.workspace = Workspace(output, {}, {}, {}, set())
+                self._position += 1
+        self.workspace = MatlabWorkspace(output, {}, {}, {}, set())
 
     @property
     def row(self) -> int:
-        return self._tokens[min(self._at, len(self._tokens) - 1)].row
+        return self._tokens[min(self._position, len(self._tokens) - 1)].row
 
     def run(self) -> None:
         self._skip(*_ENDS[:-1])
@@ -104,9 +104,9 @@ class _Machine:
             self._skip(*_ENDS[:-1])
 
     def _statement(self) -> None:
-        if self._take("["):
+        if self._accept("["):
             self._unpack()
-        elif self._take("define_constants"):
+        elif self._accept("define_constants"):
             for constants in self._indexes.values():
                 self._define(list(constants), list(constants.values()))
         elif self._next.text in ("if", "for", "while", "switch"):
@@ -117,14 +117,14 @@ class _Machine:
     def _unpack(self) -> None:
         """`[PQ, PV, ...] = idx_bus`"""
         names = []
-        while not self._take("]"):
-            names.append(self._take("~") or self._name())
+        while not self._accept("]"):
+            names.append(self._accept("~") or self._name())
             self._skip(",")
         self._expect("=")
         if self._next.text not in self._indexes:
             raise self._unexpected()
         self._define(names, list(self._indexes[self._name()].values()))
-        if self._take("("):
+        if self._accept("("):
             self._expect(")")
 
     def _define(self, names: Sequence[str], values: Sequence[int]) -> None:
@@ -132,7 +132,7 @@ class _Machine:
 
     def _assign(self, name: str) -> None:
         space = self.workspace
-        if self._take("("):
+        if self._accept("("):
             matrix = self._variable(name).copy()
             place = self._subscripts(matrix)
             self._expect("=")
@@ -143,7 +143,7 @@ class _Machine:
             space.matrices[name] = matrix
             space.edited.add(name)
             return
-        if not self._take("="):
+        if not self._accept("="):
             raise ValueError(f'"{name}" is not assigned to')
         if self._next.kind == "text" or self._next.text == "{":
             space.texts[name] = self._texts()
@@ -156,22 +156,22 @@ class _Machine:
             space.rows[name] = self._literal_rows
 
     def _texts(self) -> list[str]:
-        first = self._at
-        if self._take("{"):
+        first = self._position
+        if self._accept("{"):
             while self._next.text not in ("}", ""):
-                self._at += 1
-        self._at += 1
-        return [token.text[1:-1] for token in self._tokens[first : self._at] if token.kind == "text"]
+                self._position += 1
+        self._position += 1
+        return [token.text[1:-1] for token in self._tokens[first : self._position] if token.kind == "text"]
 
     def _expression(self, in_brackets: bool = False) -> Floats:
         parts = [self._sum(in_brackets)]
-        while self._take(":"):
+        while self._accept(":"):
             parts.append(self._sum(in_brackets))
         if len(parts) == 1:
             return parts[0]
-        first, step, last = (
-            part.item() for part in (parts if parts[2:] else [parts[0], _scalar(1), parts[1]])
-        )
+        if len(parts) == 2:
+            parts.insert(1, _scalar(1))
+        first, step, last = (part.item() for part in parts)
         count = int(np.floor((last - first) / step + 1e-10)) + 1 if step else 0
         _check_size(count)
         return np.asarray(first + step * np.arange(max(count, 0))[None, :])
@@ -179,44 +179,45 @@ class _Machine:
     def _sum(self, in_brackets: bool) -> Floats:
         value = self._product(in_brackets)
         while self._next.text in ("+", "-"):
-            if in_brackets and self._next.spaced and not self._tokens[self._at + 1].spaced:
+            if in_brackets and self._next.spaced and not self._tokens[self._position + 1].spaced:
                 break
-            value = _combine(self._take("+", "-"), value, self._product(in_brackets))
+            value = _combine(self._accept("+", "-"), value, self._product(in_brackets))
         return value
 
     def _product(self, in_brackets: bool) -> Floats:
         value = self._signed(self._power, in_brackets)
-        while sign := self._take("*", "/", ".*", "./"):
+        while sign := self._accept("*", "/", ".*", "./"):
             value = _combine(sign, value, self._signed(self._power, in_brackets))
         return value
 
     def _signed(self, operand: Callable[[bool], Floats], in_brackets: bool) -> Floats:
-        if sign := self._take("+", "-"):
+        if sign := self._accept("+", "-"):
             return self._signed(operand, in_brackets) * (1 if sign == "+" else -1)
         return operand(in_brackets)
 
     def _power(self, in_brackets: bool) -> Floats:
         value = self._operand(in_brackets)
-        while sign := self._take("^", ".^", "'", ".'"):
-            value = (
-                value.T if "'" in sign else _combine(sign, value, self._signed(self._operand, in_brackets))
-            )
+        while sign := self._accept("^", ".^", "'", ".'"):
+            if "'" in sign:
+                value = value.T
+            else:
+                value = _combine(sign, value, self._signed(self._operand, in_brackets))
         return value
 
     def _operand(self, in_brackets: bool) -> Floats:
         if self._next.kind == "number":
-            return _scalar(float(self._take(self._next.text)))
-        if self._take("["):
+            return _scalar(float(self._accept(self._next.text)))
+        if self._accept("["):
             return self._literal()
-        if self._take("("):
-            return self._closed(self._expression())
-        if self._lengths and self._take("end"):
+        if self._accept("("):
+            return self._close_parenthesis(self._expression())
+        if self._lengths and self._accept("end"):
             return _scalar(self._lengths[-1])
         name = self._name()
-        if (in_brackets and self._next.spaced) or not self._take("("):
+        if (in_brackets and self._next.spaced) or not self._accept("("):
             return self._variable(name)
         if name in _FUNCTIONS and name not in self.workspace.matrices:
-            return np.asarray(_FUNCTIONS[name](self._closed(self._expression())))
+            return np.asarray(_FUNCTIONS[name](self._close_parenthesis(self._expression())))
         matrix = self._variable(name)
         return np.asarray(matrix[self._subscripts(matrix)])
 
@@ -224,7 +225,7 @@ class _Machine:
         lines: list[Floats] = []
         rows, cells = [], 0
         self._skip(";", "\n")
-        while not self._take("]"):
+        while not self._accept("]"):
             rows.append(self.row)
             parts = []
             while self._next.text not in (";", "\n", "]"):
@@ -232,10 +233,8 @@ class _Machine:
                 _check_size(cells := cells + parts[-1].size)
                 self._skip(",")
             lines.append(np.concatenate(parts, axis=1))
-            if lines[-1].shape[1] != lines[0].shape[1]:
-                raise ValueError(
-                    f"{lines[-1].shape[1]} columns here, and {lines[0].shape[1]} in the first row"
-                )
+            if (columns := lines[-1].shape[1]) != lines[0].shape[1]:
+                raise ValueError(f"{columns} columns here, and {lines[0].shape[1]} in the first row")
             self._skip(";", "\n")
         self._literal_rows = rows
         return np.concatenate(lines) if lines else np.empty((0, 0))
@@ -249,7 +248,7 @@ class _Machine:
 
     def _subscript(self, length: int, closing: str) -> Ints:
         self._lengths.append(length)
-        numbers = np.arange(1.0, length + 1) if self._take(":") else self._expression().ravel()
+        numbers = np.arange(1.0, length + 1) if self._accept(":") else self._expression().ravel()
         self._lengths.pop()
         self._expect(closing)
         if not ((numbers >= 1) & (numbers <= length) & (numbers == numbers.round())).all():
@@ -263,30 +262,30 @@ class _Machine:
 
     @property
     def _next(self) -> _Token:
-        return self._tokens[self._at]
+        return self._tokens[self._position]
 
-    def _take(self, *texts: str) -> str:
+    def _accept(self, *texts: str) -> str:
         """The next token if it is one of these, or else nothing."""
         text = self._next.text
-        self._at += text in texts
+        self._position += text in texts
         return text if text in texts else ""
 
     def _skip(self, *texts: str) -> None:
-        while self._take(*texts):
+        while self._accept(*texts):
             pass
 
     def _expect(self, text: str) -> None:
-        if not self._take(text):
+        if not self._accept(text):
             raise self._unexpected()
 
-    def _closed(self, value: Floats) -> Floats:
+    def _close_parenthesis(self, value: Floats) -> Floats:
         self._expect(")")
         return value
 
     def _name(self) -> str:
         if self._next.kind != "name":
             raise self._unexpected()
-        return self._take(self._next.text)
+        return self._accept(self._next.text)
 
     def _unexpected(self) -> ValueError:
         text = self._next.text.strip()

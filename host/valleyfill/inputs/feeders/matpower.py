@@ -9,10 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from valleyfill.errors import InputError
-from valleyfill.inputs.feeders.balanced import BalancedFeeder, Rating
-from valleyfill.inputs.feeders.matlab import Workspace, run_script
-from valleyfill.inputs.feeders.perunit import Network, Section, feeder_of
+from valleyfill.inputs.feeders.balanced import estimate_drop_pu
+from valleyfill.inputs.feeders.matlab import MatlabWorkspace, run_script
+from valleyfill.inputs.feeders.perunit import PerUnitNetwork, PiSection, to_feeder
 from valleyfill.inputs.text import decode, read_bytes
+from valleyfill.problem.feeder import BalancedFeeder, Rating
 
 log = logging.getLogger(__name__)
 
@@ -43,19 +44,14 @@ _COLLAPSE_PU = 0.375  # a linear voltage drop at which no AC power flow is left
 @dataclass(frozen=True)
 class _Case:
     path: Path
-    workspace: Workspace
+    workspace: MatlabWorkspace
 
     def field(self, name: str) -> str:
         """Version 1 of the format has plain variables, where version 2 has a struct."""
-        return (
-            name
-            if name in self.workspace.matrices and not self._struct
-            else f"{self._struct or 'mpc'}.{name}"
-        )
-
-    @property
-    def _struct(self) -> str:
-        return self.workspace.output or ("mpc" if "mpc.bus" in self.workspace.matrices else "")
+        variables, struct = self.workspace.matrices, self.workspace.output
+        if not struct and "mpc.bus" not in variables and name in variables:
+            return name
+        return f"{struct or 'mpc'}.{name}"
 
     def records(self, table: str, columns: str) -> Iterator[tuple[int | None, list[float]]]:
         """For each row of a table, its row in the file and these columns."""
@@ -89,13 +85,13 @@ def read_matpower(path: Path, *, ratings: bool = False, generation: float = 1.0)
     if case.workspace.matrices.get(case.field("dcline"), np.zeros(0)).size:
         raise InputError("DC lines are not supported", path)
 
-    network = Network(base_kva=1e3 * base_mva.item(), kv={})
+    network = PerUnitNetwork(base_kva=1e3 * base_mva.item(), kv={})
     kinds = _read_buses(case, network)
     _read_generators(case, network, kinds, generation)
     network.sections += _sections(case, kinds, ratings)
     network.notes += _unit_notes(case, text)
-    feeder = feeder_of(path, network, generation)
-    if feeder.rough_drop_pu().max() > _COLLAPSE_PU:
+    feeder = to_feeder(path, network, generation)
+    if estimate_drop_pu(feeder).max() > _COLLAPSE_PU:
         raise InputError(
             "read as per unit and MW, the feeder collapses under its own load. If the numbers are ohms or "
             "kW, the file needs the statements that convert them",
@@ -108,7 +104,7 @@ def _name(number: float) -> str:
     return f"{number:.15g}"
 
 
-def _read_buses(case: _Case, network: Network) -> dict[str, float]:
+def _read_buses(case: _Case, network: PerUnitNetwork) -> dict[str, float]:
     """Returns each bus's type."""
     kinds: dict[str, float] = {}
     for row, values in case.records("bus", "BUS_I BUS_TYPE PD QD GS BS VM BASE_KV"):
@@ -129,7 +125,9 @@ def _read_buses(case: _Case, network: Network) -> dict[str, float]:
     return kinds
 
 
-def _read_generators(case: _Case, network: Network, kinds: dict[str, float], generation: float) -> None:
+def _read_generators(
+    case: _Case, network: PerUnitNetwork, kinds: dict[str, float], generation: float
+) -> None:
     for row, (number, mw, mvar, pu, status) in case.records("gen", "GEN_BUS PG QG VG GEN_STATUS"):
         bus = case.bus(number, kinds, row)
         if status <= 0:
@@ -143,7 +141,7 @@ def _read_generators(case: _Case, network: Network, kinds: dict[str, float], gen
             network.held_pu |= {bus: pu} if kinds[bus] == _PV else {}
 
 
-def _sections(case: _Case, kinds: dict[str, float], ratings: bool) -> Iterator[Section]:
+def _sections(case: _Case, kinds: dict[str, float], ratings: bool) -> Iterator[PiSection]:
     for row, values in case.records("branch", "F_BUS T_BUS BR_R BR_X BR_B RATE_A TAP BR_STATUS"):
         start, end = (case.bus(number, kinds, row) for number in values[:2])
         r, x, b, mva, tap, status = values[2:]
@@ -153,7 +151,7 @@ def _sections(case: _Case, kinds: dict[str, float], ratings: bool) -> Iterator[S
             raise InputError(f"branch {start}-{end} has a negative resistance or ratio", case.path, row)
         name = f"{'transformer' if tap else 'line'} {start}-{end}"
         rating = Rating(1e3 * mva, "kVA") if ratings and 0 < mva < np.inf else None
-        yield Section(start, end, name, complex(r, x), (0.5j * b, 0.5j * b), tap or 1.0, rating, row)
+        yield PiSection(start, end, name, complex(r, x), (0.5j * b, 0.5j * b), tap or 1.0, rating, row)
 
 
 def _unit_notes(case: _Case, text: str) -> Iterator[str]:

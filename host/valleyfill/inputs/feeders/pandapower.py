@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from valleyfill.errors import InputError, import_extra
-from valleyfill.inputs.feeders.balanced import BalancedFeeder, Rating
 from valleyfill.inputs.feeders.pandapower_json import load_net
-from valleyfill.inputs.feeders.perunit import Network, Section, feeder_of
+from valleyfill.inputs.feeders.perunit import PerUnitNetwork, PiSection, to_feeder
+from valleyfill.problem.feeder import BalancedFeeder, Rating
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +25,7 @@ _WINDINGS = ("hv", "mv", "lv")  # the order of a three-winding transformer's bra
 
 
 def read_pandapower(path: Path, *, ratings: bool = False, generation: float = 1.0) -> BalancedFeeder:
-    with _hushed():
+    with _silenced():
         pandapower = import_extra("pandapower", "pandapower", "reading a pandapower net")
         net = load_net(path, pandapower)
         try:
@@ -34,16 +34,16 @@ def read_pandapower(path: Path, *, ratings: bool = False, generation: float = 1.
             network = _network(net, ratings, generation)
         except InputError as error:
             raise InputError(error.cause, path) from None
-        except Exception as error:  # pandapower raises all kinds at a net that is not whole
+        except Exception as error:  # pandapower raises all kinds at a net that is incomplete
             raise InputError(f"pandapower cannot use the net: {error!r}", path) from None
     for caveat in _caveats(net):
         log.warning("%s: %s", path, caveat)
-    return feeder_of(path, network, generation)
+    return to_feeder(path, network, generation)
 
 
 @contextlib.contextmanager
-def _hushed() -> Iterator[None]:
-    """pandapower's advice, on numba and on deprecations, is for those who program with it."""
+def _silenced() -> Iterator[None]:
+    """Hides pandapower's advice on numba and on deprecations, which is meant for its own programmers."""
     logger = logging.getLogger("pandapower")
     level = logger.level
     logger.setLevel(logging.CRITICAL)
@@ -73,18 +73,20 @@ def _build_case(net: Any, pandapower: ModuleType, generation: float) -> None:
         pandapower.runpp(net, numba=False, voltage_depend_loads=False)
 
 
-def _network(net: Any, ratings: bool, generation: float) -> Network:
+def _network(net: Any, ratings: bool, generation: float) -> PerUnitNetwork:
     from pandapower.pypower.idx_bus import BASE_KV, BS, GS, PD, QD
 
     case, lookup = net._ppc, net._pd2ppc_lookups["bus"]
-    network = Network(base_kva=1e3 * case["baseMVA"], kv={str(i): kv for i, kv in net.bus.vn_kv.items()})
+    network = PerUnitNetwork(
+        base_kva=1e3 * case["baseMVA"], kv={str(i): kv for i, kv in net.bus.vn_kv.items()}
+    )
     names: dict[int, str] = {}  # closed switches make several buses one row of the case
     on = _in_service(net, "bus").index
     feeding = [*_in_service(net, "ext_grid").bus, *_in_service(net, "gen").query("slack == True").bus]
     for bus in dict.fromkeys([*on.intersection(feeding), *on]):
         first = names.setdefault(lookup[bus], str(bus))
         if first != str(bus):
-            network.sections.append(Section(first, str(bus), f"switch {first}-{bus}", 0j))
+            network.sections.append(PiSection(first, str(bus), f"switch {first}-{bus}", 0j))
     for row, bus in names.items():
         values = case["bus"][row]
         network.fixed_kva[bus] = 1e3 * complex(values[PD], values[QD])
@@ -112,7 +114,7 @@ def _loads(net: Any) -> Iterator[tuple[int, complex]]:
         yield load.bus, 1e3 * load.scaling * complex(mw, mvar)
 
 
-def _add_generators(net: Any, network: Network, names: dict[int, str], generation: float) -> None:
+def _add_generators(net: Any, network: PerUnitNetwork, names: dict[int, str], generation: float) -> None:
     lookup = net._pd2ppc_lookups["bus"]
     for table in ("ext_grid", "gen"):
         for unit in _in_service(net, table).itertuples():
@@ -126,7 +128,7 @@ def _add_generators(net: Any, network: Network, names: dict[int, str], generatio
                 network.held_pu[bus] = unit.vm_pu
 
 
-def _sections(net: Any, names: dict[int, str], ratings: bool) -> Iterator[tuple[Section, list[int]]]:
+def _sections(net: Any, names: dict[int, str], ratings: bool) -> Iterator[tuple[PiSection, list[int]]]:
     """Each branch in service, and its ends' rows in the case. An end that is no bus of the net is a star
     point, or is named "" if it is open.
     """
@@ -150,12 +152,12 @@ def _sections(net: Any, names: dict[int, str], ratings: bool) -> Iterator[tuple[
             near = complex(values[column.BR_G], values[column.BR_B]) / 2
             far = near + complex(values[column.BR_G_ASYM], values[column.BR_B_ASYM]) / 2
             impedance = complex(values[column.BR_R], values[column.BR_X])
-            section = Section(start, end, name, impedance, (near, far), values[column.TAP] or 1.0)
+            section = PiSection(start, end, name, impedance, (near, far), values[column.TAP] or 1.0)
             rating = _rating(net, table, index[element], winding, section.tap) if ratings else None
             yield replace(section, name=f"{name} ({start}-{end})", rating=rating), ends
 
 
-def _add_section(network: Network, section: Section, kv: list[float]) -> None:
+def _add_section(network: PerUnitNetwork, section: PiSection, kv: list[float]) -> None:
     """A branch that is open at one end still draws its charging or magnetizing current at the other."""
     near, far = section.admittance_pu
     if section.start and section.end:
@@ -185,10 +187,10 @@ def _rating(net: Any, table: str, index: int, winding: int, tap: float) -> Ratin
     return Rating(float(amps), "A") if 0 < amps < np.inf else None
 
 
-def _check_numbers(network: Network) -> None:
+def _check_numbers(network: PerUnitNetwork) -> None:
     for section in network.sections:
         if not np.isfinite([section.impedance_pu, *section.admittance_pu, section.tap]).all():
-            raise InputError(f"{section.name} lacks a number")
+            raise InputError(f"{section.name} has a missing or infinite parameter")
     for bus, kv in network.kv.items():
         powers = [table.get(bus, 0) for table in (network.load_kva, network.fixed_kva, network.shunt_kva)]
         pu = network.sources.get(bus, network.held_pu.get(bus, 1))

@@ -6,23 +6,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from valleyfill.arrays import Floats
-from valleyfill.inputs.feeders.balanced import BalancedFeeder, Branch, Rating, build_feeder
+from valleyfill.inputs.feeders.balanced import Branch, build_feeder, estimate_drop_pu
 from valleyfill.inputs.feeders.table_columns import LINE_COLUMNS, PER_KM, RATING_UNITS, STATES, bus_names
-from valleyfill.inputs.feeders.table_loads import Loads, read_loads
+from valleyfill.inputs.feeders.table_loads import TableLoads, read_loads
 from valleyfill.inputs.feeders.table_source import choose_source
 from valleyfill.inputs.limits import MAX_NODES, refuse_above
 from valleyfill.inputs.remarks import some_rows
 from valleyfill.inputs.settings import FeederSettings
 from valleyfill.inputs.tables.read import Source, read_table
 from valleyfill.inputs.tables.table import Table
+from valleyfill.problem.feeder import BalancedFeeder, Rating
 from valleyfill.wording import counted
 
 # The linear voltage drop under nominal load, in pu, between which a feeder's figures are believable.
-_BELIEVABLE_DROP = (5e-4, 0.4)
+_PLAUSIBLE_DROP = (5e-4, 0.4)
 
 
 @dataclass(frozen=True)
-class _Levels:
+class _VoltageLevels:
     """Impedances and amperes at several voltages are referred to one, which changes nothing in per unit."""
 
     kv: float
@@ -50,7 +51,7 @@ def read_table_feeder(source: Source, settings: FeederSettings) -> BalancedFeede
     return feeder
 
 
-def _levels(lines: Table, settings: FeederSettings) -> _Levels:
+def _levels(lines: Table, settings: FeederSettings) -> _VoltageLevels:
     stated = lines.numbers("kv")
     lines.flag_value("kv", (stated < 0.01) | (stated > 800), "a line's voltage must be 0.01 to 800 kV")
     if settings.kv is None:
@@ -67,10 +68,10 @@ def _levels(lines: Table, settings: FeederSettings) -> _Levels:
         )
     if kv > 150:
         lines.warn(f"the feeder is at {kv:g} kV. For {kv:g} V, set [feeder] kv = {kv / 1000:g}")
-    return _Levels(kv, line_kv)
+    return _VoltageLevels(kv, line_kv)
 
 
-def _branches(lines: Table, levels: _Levels, settings: FeederSettings) -> list[Branch]:
+def _branches(lines: Table, levels: _VoltageLevels, settings: FeederSettings) -> list[Branch]:
     resistance, reactance = (_ohms(lines, name, levels, settings) for name in ("r_ohm", "x_ohm"))
     lines.flag_value("r_ohm", resistance < 0, "a resistance cannot be negative")
     parallel = np.nan_to_num(lines.numbers("parallel"), nan=1)
@@ -89,7 +90,7 @@ def _branches(lines: Table, levels: _Levels, settings: FeederSettings) -> list[B
     return [branch for branch, is_closed in zip(branches, closed, strict=True) if is_closed]
 
 
-def _ohms(lines: Table, name: str, levels: _Levels, settings: FeederSettings) -> Floats:
+def _ohms(lines: Table, name: str, levels: _VoltageLevels, settings: FeederSettings) -> Floats:
     """[row] At the feeder's one voltage."""
     unit = lines.found[name].unit or _unit_of_bare_impedance(lines, settings)
     values = lines.numbers(name, unit)
@@ -120,7 +121,7 @@ def _unit_of_bare_impedance(lines: Table, settings: FeederSettings) -> str:
     return "ohm"
 
 
-def _ratings(lines: Table, levels: _Levels, parallel: Floats) -> list[Rating | None]:
+def _ratings(lines: Table, levels: _VoltageLevels, parallel: Floats) -> list[Rating | None]:
     if "limit_kw" not in lines:
         return [None] * len(lines)
     unit = lines.found["limit_kw"].unit
@@ -147,39 +148,29 @@ def _closed(lines: Table) -> list[bool]:
 
 
 def _warn_of_loads_upstream(lines: Table, branches: list[Branch], feeder: BalancedFeeder) -> None:
-    """Whoever swaps a line's ends may have meant its load to stay at the far one."""
-    turned = {
-        branch.row for branch, fed in zip(branches, feeder.bus_names, strict=False) if branch.end != fed
-    }
-    if turned:
-        loaded = np.nan_to_num(lines.numbers("load_kw")) != 0
-        if rows := [
-            row for row, has_load in zip(lines.rows, loaded, strict=True) if has_load and row in turned
-        ]:
-            lines.warn(
-                f"{some_rows(rows)}: the load is taken to be at `to`, which is the end nearer the source"
-            )
+    """If a line points towards the source, its load may have been meant for the end that is further out."""
+    inward = {line.row for line, fed in zip(branches, feeder.bus_names, strict=False) if line.end != fed}
+    loaded = np.flatnonzero(np.nan_to_num(lines.numbers("load_kw"))) if inward else ()
+    if rows := [lines.rows[i] for i in loaded if lines.rows[i] in inward]:
+        lines.warn(f"{some_rows(rows)}: the load is taken to be at `to`, which is the end nearer the source")
 
 
-def _check_units(lines: Table, loads: Loads, feeder: BalancedFeeder, settings: FeederSettings) -> None:
-    """Columns without a unit pass for ohms and kW, with a warning, only if that makes a credible feeder."""
-    doubts = []
+def _check_units(lines: Table, loads: TableLoads, feeder: BalancedFeeder, settings: FeederSettings) -> None:
+    """Columns without a unit are read as ohms and kW, with a warning, if that makes a credible feeder."""
+    hints = {}  # how to give the unit, for each quantity that has none
     if settings.base_mva is None and None in (lines.found["r_ohm"].unit, lines.found["x_ohm"].unit):
         how = lines.how_to_give_units(["r_ohm", "x_ohm"], [["r_ohm", "x_ohm"]])
-        doubts.append((lines, "the impedances", "ohms", f"{how}, or if they are per unit, set base_mva"))
+        hints["the impedances"] = f"{how}, or if they are per unit, set base_mva"
+        lines.warn(f"the impedances have no unit, and are read as ohms. {hints['the impedances']}")
     if loads.table.found["load_kw"].unit is None:
         names = [name for name in ("load_kw", "load_kvar") if name in loads.table]
         choices = [["load_kw", "load_kvar"], ["load_mw", "load_mvar"], ["load_pu", "load_kvar_pu"]]
-        how = loads.table.how_to_give_units(names, [choice[: len(names)] for choice in choices])
-        doubts.append((loads.table, "the loads", "kW", how))
-    if not doubts:
-        return
-    drop = np.abs(feeder.rough_drop_pu()).max()
-    if feeder.nominal_kw and not _BELIEVABLE_DROP[0] < drop < _BELIEVABLE_DROP[1]:
-        raise lines.error(
-            f"{' and '.join(doubt[1] for doubt in doubts)} have no unit, and in ohms and kW the voltage "
-            f"would drop by {100 * drop:.2g}%, which is not credible. "
-            + ". ".join(doubt[3] for doubt in doubts)
-        )
-    for table, what, unit, how in doubts:
-        table.warn(f"{what} have no unit, and are read as {unit}. {how}")
+        hints["the loads"] = loads.table.how_to_give_units(names, [units[: len(names)] for units in choices])
+        loads.table.warn(f"the loads have no unit, and are read as kW. {hints['the loads']}")
+    if hints and feeder.nominal_kw:
+        drop = np.abs(estimate_drop_pu(feeder)).max()
+        if not _PLAUSIBLE_DROP[0] < drop < _PLAUSIBLE_DROP[1]:
+            raise lines.error(
+                f"{' and '.join(hints)} have no unit, and in ohms and kW the voltage would drop by "
+                f"{100 * drop:.2g}%, which is not credible. {'. '.join(hints.values())}"
+            )

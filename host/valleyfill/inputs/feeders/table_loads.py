@@ -17,13 +17,13 @@ from valleyfill.wording import abbreviate
 
 
 @dataclass(frozen=True)
-class Loads:
-    table: Table  # where they stand
+class TableLoads:
+    table: Table  # the one that they were read from
     buses: list[str]  # [row] as the lines spell them
     kva: dict[str, complex]  # by bus
 
 
-def read_loads(source: Source, settings: FeederSettings, lines: Table) -> Loads:
+def read_loads(source: Source, settings: FeederSettings, lines: Table) -> TableLoads:
     if settings.loads is None and "load_kw" in lines:
         table, buses = lines, bus_names(lines, "to")
     else:
@@ -46,7 +46,7 @@ def read_loads(source: Source, settings: FeederSettings, lines: Table) -> Loads:
     loaded = Counter(bus for bus, power in zip(buses, kw.tolist(), strict=True) if power)
     if table is not lines and (shared := [quoted(bus) for bus, count in loaded.items() if count > 1]):
         table.warn(f"loads at one bus are added up: {abbreviate(shared)}")
-    return Loads(table, buses, kva)
+    return TableLoads(table, buses, kva)
 
 
 def _find_loads(source: Source, lines: Table) -> FileSettings:
@@ -54,10 +54,10 @@ def _find_loads(source: Source, lines: Table) -> FileSettings:
     own = FileSettings(file=source.settings.file, decimal=source.settings.decimal)
     if lines.sheet.form.startswith("sheet") and _has_loads(source, own, lines):
         return own
-    beside = [path for path in sorted(source.path.parent.iterdir()) if path.suffix == source.path.suffix]
-    small = [
-        path for path in beside if path != source.path and path.is_file() and _is_small(path, source.path)
-    ]
+    files = sorted(filter(Path.is_file, source.path.parent.iterdir()))
+    beside = [path for path in files if path.suffix == source.path.suffix and path != source.path]
+    most_bytes = 10 * source.path.stat().st_size + 50_000
+    small = [path for path in beside if path.stat().st_size < most_bytes]
     others = [FileSettings(file=(Path(own.file).parent / path.name).as_posix()) for path in small[:20]]
     fitting = [other for other in others if _has_loads(source, other, lines)]
     if len(fitting) == 1:
@@ -69,10 +69,6 @@ def _find_loads(source: Source, lines: Table) -> FileSettings:
         f"If the loads are in another file, set [feeder] loads = {names}; if in this one, name their column "
         'with columns = { load_kw = "its header" }'
     )
-
-
-def _is_small(path: Path, lines: Path) -> bool:
-    return path.stat().st_size < 10 * lines.stat().st_size + 50_000
 
 
 def _has_loads(source: Source, file: FileSettings, lines: Table) -> bool:

@@ -5,8 +5,8 @@ from collections import Counter
 
 from valleyfill.errors import did_you_mean
 from valleyfill.inputs.feeders.balanced import Branch
-from valleyfill.inputs.feeders.radial import grow_forest
-from valleyfill.inputs.feeders.table_loads import Loads
+from valleyfill.inputs.feeders.radial import spanning_forest
+from valleyfill.inputs.feeders.table_loads import TableLoads
 from valleyfill.inputs.remarks import quoted
 from valleyfill.inputs.settings import FeederSettings
 from valleyfill.inputs.tables.table import Table
@@ -15,7 +15,7 @@ from valleyfill.wording import abbreviate
 _SOURCE_WORD = re.compile(r"(source|slack|swing|substation|ref|reference|root|grid)[ _-]?(bus|node)?", re.I)
 
 
-def choose_source(lines: Table, branches: list[Branch], loads: Loads, settings: FeederSettings) -> str:
+def choose_source(lines: Table, branches: list[Branch], loads: TableLoads, settings: FeederSettings) -> str:
     if not branches:
         raise lines.error("every line is open or out of service")
     degree = Counter(bus for branch in branches for bus in (branch.start, branch.end))
@@ -34,7 +34,7 @@ def choose_source(lines: Table, branches: list[Branch], loads: Loads, settings: 
             lines.warn(f"the source, bus {quoted(unfed[0])}, has a load; [feeder] source names another bus")
         return unfed[0]
     first = (unfed or [branches[0].start])[0]
-    if None in grow_forest([(branch.start, branch.end) for branch in branches], [first]).fed:
+    if None in spanning_forest([(branch.start, branch.end) for branch in branches], [first]).fed:
         return first  # a loop or an island is the likelier cause, and building the feeder names it
     guess = _guess(branches, degree, unfed, loads)
     if guess is None:
@@ -46,8 +46,8 @@ def choose_source(lines: Table, branches: list[Branch], loads: Loads, settings: 
     return guess
 
 
-def _marked_as_slack(loads: Loads) -> str:
-    """The one bus whose type is a word for it, or a code that no other has: tools use 1 or 3."""
+def _marked_as_slack(loads: TableLoads) -> str:
+    """The one bus whose type is a word like "slack", or a code of 1 or 3 that no other bus has."""
     kinds = loads.table.text("type")
     counts = Counter(kinds)
     marked = [
@@ -58,17 +58,17 @@ def _marked_as_slack(loads: Loads) -> str:
     return marked[0] if len(marked) == 1 and not loads.kva[marked[0]] else ""
 
 
-def _guess(branches: list[Branch], degree: Counter[str], unfed: list[str], loads: Loads) -> str | None:
+def _guess(branches: list[Branch], degree: Counter[str], unfed: list[str], loads: TableLoads) -> str | None:
     """The first kind of evidence that points to one bus alone."""
     feeding = {branch.start for branch in branches}
-    bare_ends = [bus for bus, lines in degree.items() if lines == 1 and not loads.kva.get(bus)]
+    unloaded_ends = [bus for bus, lines in degree.items() if lines == 1 and not loads.kva.get(bus)]
     # Files tend to start at the source, and its line tends to point away. If those disagree, neither counts.
-    opening = [bus for bus in bare_ends if bus in (branches[0].start, branches[0].end)]
-    outward = [bus for bus in bare_ends if bus in unfed]
+    on_first_line = [bus for bus in unloaded_ends if bus in (branches[0].start, branches[0].end)]
+    outward = [bus for bus in unloaded_ends if bus in unfed]
     evidence = (
         [bus for bus in degree if _SOURCE_WORD.fullmatch(bus)],
-        [bus for bus in bare_ends if bus == ("0" if "0" in degree else "1")],
-        [bus for bus in bare_ends if bus not in feeding and len(feeding) == len(branches)],  # all turned
-        [bus for bus in opening if bus in outward] or opening + outward,
+        [bus for bus in unloaded_ends if bus == ("0" if "0" in degree else "1")],
+        [bus for bus in unloaded_ends if bus not in feeding and len(feeding) == len(branches)],  # all inward
+        [bus for bus in on_first_line if bus in outward] or on_first_line + outward,
     )
     return next((buses[0] for buses in evidence if len(buses) == 1), None)

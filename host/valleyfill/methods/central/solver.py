@@ -1,4 +1,7 @@
-"""Solves the program with PIQP, again and again where the limits are those of an AC power flow."""
+"""Solves the program with PIQP, repeatedly if the limits are those of an AC power flow."""
+
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sparse
@@ -10,24 +13,25 @@ from valleyfill.errors import ValleyfillError, import_extra
 from valleyfill.grid.balanced import BalancedGrid
 from valleyfill.grid.base import Grid
 from valleyfill.grid.build import linearized
-from valleyfill.methods.base import Outcome, SolveOptions, tolerances
-from valleyfill.methods.central.program import Cars, Program, formulate
+from valleyfill.methods.base import Outcome, SolveOptions, attainable_headroom, tolerances
+from valleyfill.methods.central.program import CarDemand, QuadraticProgram, formulate
 from valleyfill.problem.fleet import Fleet
 from valleyfill.problem.horizon import Horizon
+from valleyfill.problem.objective import Objective
 
 _MOST_SOLVES = 30
 _MOST_ITERATIONS = 80  # a program that has a solution takes under half of these
-_SAME_MODEL = 0.5  # in tolerances: the linear model has caught up with the power flow
+_MODEL_AGREEMENT = 0.5  # in tolerances: how near the linear model must come to the power flow
 
 
-def solve(grid: Grid, fleet: Fleet, horizon: Horizon, control: SolveOptions) -> tuple[Outcome, Schedules]:
+def solve(grid: Grid, fleet: Fleet, horizon: Horizon, options: SolveOptions) -> tuple[Outcome, Schedules]:
     """The optimum, without the chargers' minimum rates, which would make it an integer program."""
     import_extra("piqp", "central", "the method central")
-    cars = cars_of(grid, fleet, horizon)
+    cars = car_demand(grid, fleet, horizon)
     kw = np.zeros_like(cars.cap_kw)
     stopped = None
     if cars.need.any():
-        kw, stopped = _solve_on_the_grid(grid, cars, control)
+        kw, stopped = _solve_on_the_grid(grid, cars, options, use_load=True)
 
     schedules = Schedules(
         ids=fleet.ids,
@@ -38,15 +42,15 @@ def solve(grid: Grid, fleet: Fleet, horizon: Horizon, control: SolveOptions) -> 
     return Outcome(stopped=stopped, relaxed=bool((fleet.min_kw * cars.need).any())), schedules
 
 
-def cars_of(grid: Grid, fleet: Fleet, horizon: Horizon) -> Cars:
-    return Cars(
+def car_demand(grid: Grid, fleet: Fleet, horizon: Horizon) -> CarDemand:
+    return CarDemand(
         point=fleet.points_of(grid.points)[fleet.charger],
         cap_kw=fleet.cap_kw(horizon),
         need=fleet.need_kwh(horizon) / horizon.slot_hours,
     )
 
 
-def solve_program(program: Program, accuracy: float = 1e-8) -> Floats | None:
+def solve_program(program: QuadraticProgram, accuracy: float = 1e-8) -> Floats | None:
     """The minimizer, or None where there is none."""
     piqp = import_extra("piqp", "central", "the method central")
     solver = piqp.SparseSolver()
@@ -56,40 +60,52 @@ def solve_program(program: Program, accuracy: float = 1e-8) -> Floats | None:
     solver.setup(
         sparse.csc_matrix(sparse.diags_array(program.curvature)),
         np.zeros(len(program.curvature)),
-        sparse.csc_matrix(program.equal),
-        program.right,
-        sparse.csc_matrix(program.below),
-        np.full(len(program.most), -np.inf),
-        program.most,
+        sparse.csc_matrix(program.a_eq),
+        program.b_eq,
+        sparse.csc_matrix(program.a_ub),
+        np.full(len(program.b_ub), -np.inf),
+        program.b_ub,
         program.low,
         program.high,
     )
     return np.array(solver.result.x) if solver.solve() == piqp.PIQP_SOLVED else None
 
 
-def _solve_on_the_grid(grid: Grid, cars: Cars, control: SolveOptions) -> tuple[Floats, str | None]:
+def _solve_on_the_grid(
+    grid: Grid, cars: CarDemand, options: SolveOptions, *, use_load: bool
+) -> tuple[Floats, str | None]:
     """Each solve corrects the limits by what the linear model missed at the last one's schedules."""
     tolerance = tolerances(grid)[:, None]
     point_kw = np.zeros((len(grid.points), cars.cap_kw.shape[1]))
-    headroom = grid.headroom(point_kw)
-    least = np.minimum(headroom, 0)  # where the baseline breaks a limit, the cars may make it no worse
+    headroom, attainable = grid.headroom(point_kw), attainable_headroom(grid, use_load=use_load)
     limits = np.arange(len(grid.limits) if isinstance(grid, BalancedGrid) else 0)
     for _ in range(_MOST_SOLVES):
-        room = (headroom - least)[limits] + _used(grid, limits, point_kw)
-        kw = _solve_once(grid, cars, limits, room.clip(min=0), tolerance[limits])
+        required = np.minimum(attainable, 0)
+        room = (headroom - required)[limits] + _used(grid, limits, point_kw)
+        usable = np.where(np.isinf(attainable[limits]), room, room.clip(min=0))
+        solve_for = partial(_solve_linear, grid, limits, usable)
+        kw = solve_for(cars, options.objective, slack=0.01)
+        if kw is None and np.isinf(attainable).any():  # give up the limits that need load before any energy
+            return _solve_on_the_grid(grid, cars, options, use_load=False)
+        if kw is None and (fairest := solve_for(cars, None, slack=0.01)) is not None:
+            granted = replace(cars, need=np.minimum(fairest.sum(axis=1), cars.need))
+            kw = solve_for(granted, options.objective, slack=0.1)
+        if kw is None:
+            raise ValleyfillError("PIQP found no solution to this scenario; try the method exact")
         point_kw = sum_by(cars.point, kw, len(grid.points))
         headroom = grid.headroom(point_kw)
 
-        left = (headroom - least) / tolerance
+        left = (headroom - required) / tolerance
         expected = (room - _used(grid, limits, point_kw)) / tolerance[limits]
-        misled = (expected < 1) & (np.abs(left[limits] - expected) > _SAME_MODEL)
-        if left.min() >= -_SAME_MODEL and not misled.any():
+        mispredicted = (expected < 1) & (np.abs(left[limits] - expected) > _MODEL_AGREEMENT)
+        if left.min() >= -_MODEL_AGREEMENT and not mispredicted.any():
             if not grid.settle(point_kw):
                 return kw, None
             headroom = grid.headroom(point_kw)
         limits = np.union1d(limits, left.argmin(axis=0)[left.min(axis=0) < 0])
-        if reason := control.told_to_stop():
+        if reason := options.told_to_stop():
             return kw, reason
+    assert kw is not None
     return kw, f"the power flow still differed from the linear model after {_MOST_SOLVES} solves"
 
 
@@ -101,21 +117,15 @@ def _used(grid: Grid, limits: Ints, point_kw: Floats) -> Floats:
     return grid.rows(limits) @ point_kw
 
 
-def _solve_once(grid: Grid, cars: Cars, limits: Ints, room: Floats, tolerance: Floats) -> Floats:
-    def attempt(cars: Cars, slack: float, *, share: bool = False) -> Floats | None:
-        x = solve_program(formulate(grid, cars, limits, room + slack * tolerance, share=share))
-        if x is None:
-            return None
-        kw = np.zeros_like(cars.cap_kw)
-        kw[cars.cap_kw > 0] = x[: np.count_nonzero(cars.cap_kw)]
-        # Back within the rates, with none of the energy lost.
-        energy = kw.sum(axis=1) if share else cars.need
-        return project(kw, 0 * kw, cars.cap_kw, energy, 0 * energy, cars.cap_kw > 0)
-
-    # An interior-point method needs an interior, which a sliver of the tolerance provides.
-    kw = attempt(cars, 0.01)
-    if kw is None and (fairest := attempt(cars, 0.01, share=True)) is not None:
-        kw = attempt(Cars(cars.point, cars.cap_kw, np.minimum(fairest.sum(axis=1), cars.need)), 0.1)
-    if kw is None:
-        raise ValleyfillError("PIQP found no solution to this scenario; try the method exact")
-    return kw
+def _solve_linear(
+    grid: Grid, limits: Ints, room: Floats, cars: CarDemand, objective: Objective | None, slack: float
+) -> Floats | None:
+    """[stay, slot] An interior-point method needs an interior, so each limit gets `slack` more tolerances."""
+    x = solve_program(formulate(grid, cars, objective, limits, room + slack * tolerances(grid)[limits, None]))
+    if x is None:
+        return None
+    kw = np.zeros_like(cars.cap_kw)
+    kw[cars.cap_kw > 0] = x[: np.count_nonzero(cars.cap_kw)]
+    # The solution may be slightly outside the rates. Bring it back, and lose none of its energy.
+    energy = cars.need if objective else kw.sum(axis=1)
+    return project(kw, 0 * kw, cars.cap_kw, energy, 0 * energy, cars.cap_kw > 0)

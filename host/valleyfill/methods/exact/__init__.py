@@ -1,4 +1,4 @@
-"""The default method: the paper's structure, with a reduction that loses nothing. See docs/methods.md."""
+"""The default method: Newton steps on the prices of the limits that bind. See docs/methods.md."""
 
 from valleyfill.methods.exact.stages import solve
 

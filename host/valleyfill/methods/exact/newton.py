@@ -1,9 +1,8 @@
-"""The price step: a damped Newton step on the dual, from sums alone.
+"""The price step: a damped Newton step on the dual problem. docs/methods.md derives its formulas.
 
-A charger that is strictly between its bounds in some slots answers a change of price there with an equal and
-opposite change of power, times its step, less the mean over those slots, since its energy is fixed. Summed
-over the chargers, that is their `Response`. The step picks the prices at which, by that response, the signal
-equals the load and no limit is exceeded.
+A charger is free in a slot if its power there is strictly between its bounds. When the price in such a slot
+rises, it lowers its power by its step size times the rise, and moves that energy to its other free slots. The
+step picks the prices at which, by this response, the signal equals the marginal cost and every limit holds.
 """
 
 from dataclasses import dataclass, replace
@@ -15,27 +14,27 @@ from valleyfill.methods.exact.nonnegative import minimize
 
 _RIDGE = 1e-6  # keeps the step bounded where rows are parallel or no charger can move
 _MOST_JOINT_PRICES = 1500  # past this, slots are solved one by one: more rounds, but each is quick
-_IDLE_DAMPING = 0.05  # what is left of it where all chargers are off and the price rises
-_ALIKE = 0.9  # the cosine above which two misses count as the same
-_MOST_BIAS = 0.9  # the part of a miss that is expected again; under one, so that a correction dies away
+_IDLE_DAMPING = 0.05  # the factor on the damping where all chargers are off and the price rises
+_SAME_DIRECTION = 0.9  # the cosine above which two prediction errors point in the same direction
+_MOST_BIAS = 0.9  # the largest fraction of an error that is corrected for; below 1, so that it dies away
 
 
 @dataclass(frozen=True)
-class Response:
-    """How the chargers at each point are expected to answer a change of price."""
+class PriceResponse:
+    """How the chargers at each point are expected to respond to a change of price."""
 
-    free: Floats  # [point, slot] the summed steps of the chargers that are free to move
-    damping: Floats  # [point, slot] added to that, for chargers that may come free of a bound
-    give: Floats  # [point] the energy that a price of 1 in every slot would make the chargers give up
+    free: Floats  # [point, slot] the sum of the step sizes of the chargers that are free to move
+    damping: Floats  # [point, slot] added to that, for chargers that may leave a bound
+    shortfall_slope: Floats  # [point] the energy that a price of 1 in every slot makes the chargers give up
     idle: Bools  # [point, slot] no charger is on
 
-    def carried_on(self, move: Floats) -> Floats:
-        """[point, slot] The part of their last `move` that the chargers will repeat if the prices stay."""
+    def expected_move(self, move: Floats) -> Floats:
+        """[point, slot] The part of their last `move` that the chargers will repeat at the same prices."""
         move = np.where(self.free > 0, move, 0)
         return move - self.free * self._per_free_step(move)
 
-    def with_rise(self, rise: Floats) -> "Response | None":
-        """Less damping where this `rise` of price [point, slot] keeps chargers off; None if nowhere."""
+    def with_less_damping(self, rise: Floats) -> "PriceResponse | None":
+        """Damps less where a `rise` of price [point, slot] keeps idle chargers off; None if nowhere."""
         kept_off = self.idle & (rise > self._per_free_step(self.free * rise))
         if not kept_off.any():
             return None
@@ -45,71 +44,72 @@ class Response:
         """[price, price] How far each excess falls when each price rises. Prices are sorted by slot."""
         matrix = np.zeros((len(row), len(row)))
         for block in np.split(np.arange(len(row)), np.flatnonzero(np.diff(slot)) + 1):
-            these, k = rows[row[block]], slot[block[0]]
-            matrix[np.ix_(block, block)] = (these * (self.free[:, k] + self.damping[:, k])) @ these.T
+            slot_rows, k = rows[row[block]], slot[block[0]]
+            matrix[np.ix_(block, block)] = (slot_rows * (self.free[:, k] + self.damping[:, k])) @ slot_rows.T
         ridge = _RIDGE * max(float(matrix.diagonal().max()), 1e-6)
         if joint:
-            # What leaves one slot enters the others. Taking a point's chargers as one understates this,
-            # which shortens the step and never lengthens it. Some of the damping is held back from it, to
-            # bound a rise in all slots at once; `give`, where there is any, does most of that itself.
-            moving = self.free + (0.98 if self.give.any() else 0.8) * self.damping
-            spill = (moving / np.sqrt(moving.sum(axis=1) + self.give + 1e-30)[:, None]).T[slot] * rows[row]
-            matrix -= spill @ spill.T
+            # Energy that leaves one slot enters the others. Treating a point's chargers as one understates
+            # this, which only shortens the step. Some of the damping is left out here, so that an equal rise
+            # in all slots stays bounded. Less need be left out when `shortfall_slope` bounds such a rise too.
+            moving = self.free + (0.98 if self.shortfall_slope.any() else 0.8) * self.damping
+            scaled = moving / np.sqrt(moving.sum(axis=1) + self.shortfall_slope + 1e-30)[:, None]
+            shifted = scaled.T[slot] * rows[row]
+            matrix -= shifted @ shifted.T
         matrix[np.diag_indices_from(matrix)] += ridge
         return matrix
 
     def _per_free_step(self, values: Floats) -> Floats:
-        share: Floats = values.sum(axis=1) / (self.free.sum(axis=1) + self.give + 1e-30)
+        share: Floats = values.sum(axis=1) / (self.free.sum(axis=1) + self.shortfall_slope + 1e-30)
         return share[:, None]
 
 
-class Bias:
-    """The part of the excess that the response gets wrong in the same way, round after round.
+class BiasCorrection:
+    """If the predicted excess is off in the same direction for three rounds, corrects the next prediction.
 
-    It takes a point's chargers as one, so it expects energy to move between slots that no one car links.
-    Where the limits leave little room, the prices would creep for want of a correction.
+    `PriceResponse` treats a point's chargers as one, so it expects energy to move between slots that no car
+    has in common. Where the limits leave little room, that error would make the prices converge slowly.
     """
 
     def __init__(self) -> None:
-        self.expected: Floats | float = 0.0  # [row, slot] in the next round
-        self._miss, self._repeats = np.zeros(0), 0
+        self.expected: Floats | float = 0.0  # [row, slot] the error that is expected in the next round
+        self._error, self._repeats = np.zeros(0), 0
 
-    def learn(self, miss: Floats) -> None:
-        """`miss` [row, slot] is the last round's excess less the one that the response foretold."""
-        last, self._miss = self._miss, miss
-        overlap = np.vdot(last, miss) if last.shape == miss.shape else 0.0
-        alike = overlap > _ALIKE * np.linalg.norm(last) * np.linalg.norm(miss)
+    def learn(self, error: Floats) -> None:
+        """`error` [row, slot] is the last round's excess less the one that was predicted."""
+        last, self._error = self._error, error
+        overlap = np.vdot(last, error) if last.shape == error.shape else 0.0
+        alike = overlap > _SAME_DIRECTION * np.linalg.norm(last) * np.linalg.norm(error)
         self._repeats = self._repeats + 1 if alike else 0
-        self.expected = miss * min(overlap / np.vdot(last, last), _MOST_BIAS) if self._repeats > 1 else 0.0
+        self.expected = error * min(overlap / np.vdot(last, last), _MOST_BIAS) if self._repeats > 1 else 0.0
 
 
 def price_step(
-    response: Response, rows: Floats, prices: Floats, excess: Floats, *, signal: bool
+    response: PriceResponse, rows: Floats, prices: Floats, excess: Floats, *, signal: bool
 ) -> tuple[Floats, Floats]:
     """The next prices, and how far each priced excess is expected to fall under them; both [row, slot].
 
     rows     [row, point]  with `signal`, row 0 is all ones and prices the load itself
     prices   [row, slot]   the last ones
-    excess   [row, slot]   what is expected at unchanged prices; with `signal`, row 0 is the total load
+    excess   [row, slot]   what is expected at unchanged prices; with `signal`, row 0 is the marginal cost
     """
-    unsigned = np.zeros(prices.shape, dtype=bool)
-    unsigned[:1] = signal
-    step = _solve(response, rows, prices, excess, unsigned, guess=prices > 0)
-    if bolder := response.with_rise(rows.T @ (step[0] - prices)):
-        step = _solve(bolder, rows, prices, excess, unsigned, guess=step[0] > 0)
+    any_sign = np.zeros(prices.shape, dtype=bool)
+    any_sign[:1] = signal
+    step = _solve(response, rows, prices, excess, any_sign, guess=prices > 0)
+    if less_damped := response.with_less_damping(rows.T @ (step[0] - prices)):
+        step = _solve(less_damped, rows, prices, excess, any_sign, guess=step[0] > 0)
     return step
 
 
 def _solve(
-    response: Response, rows: Floats, prices: Floats, excess: Floats, unsigned: Bools, guess: Bools
+    response: PriceResponse, rows: Floats, prices: Floats, excess: Floats, any_sign: Bools, guess: Bools
 ) -> tuple[Floats, Floats]:
     # Limits that are far from binding keep a price of zero, and stay out of the system.
-    priced = unsigned | (prices > 0) | (excess > -3 * excess[~unsigned].max(initial=0))
+    priced = any_sign | (prices > 0) | (excess > -3 * excess[~any_sign].max(initial=0))
     slots = np.arange(prices.shape[1])
     joint = bool(priced.sum() <= _MOST_JOINT_PRICES)
-    if not joint and unsigned.any():
-        # Slot by slot, it cannot be seen that the signal's level moves nobody. So it is set beforehand.
-        prices = prices + unsigned * (excess[0] - prices[0]).mean()
+    if not joint and any_sign.any():
+        # A constant added to the signal moves no charger. One slot cannot show that, so set the level here.
+        prices = prices + any_sign * (excess[0] - prices[0]).mean()
     result, fall = np.zeros_like(prices), np.zeros_like(prices)
     for part in [slots] if joint else slots[:, None]:
         slot, row = np.nonzero(priced[:, part].T)
@@ -117,7 +117,8 @@ def _solve(
         if not len(row):
             continue
         matrix = response.matrix(rows, row, slot, joint=joint)
-        last, own = prices[row, slot], unsigned[row, slot]
-        new = minimize(matrix + np.diag(own * 1.0), excess[row, slot] + matrix @ last, own, guess[row, slot])
+        last, is_signal = prices[row, slot], any_sign[row, slot]
+        target = excess[row, slot] + matrix @ last
+        new = minimize(matrix + np.diag(is_signal * 1.0), target, is_signal, guess[row, slot])
         result[row, slot], fall[row, slot] = new, matrix @ (new - last)
     return result, fall

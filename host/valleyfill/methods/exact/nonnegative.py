@@ -8,28 +8,28 @@ from valleyfill.arrays import Bools, Floats
 _MOST_PIVOTS = 12
 
 
-def minimize(matrix: Floats, target: Floats, unsigned: Bools, guess: Bools) -> Floats:
-    """argmin y'My/2 - target'y with y >= 0 except where `unsigned`; `guess` is where y is likely positive."""
-    positive = guess | unsigned
+def minimize(matrix: Floats, target: Floats, any_sign: Bools, guess: Bools) -> Floats:
+    """argmin y'My/2 - target'y, with y >= 0 but where `any_sign`. Block pivoting starts at `guess`: y > 0."""
+    positive = guess | any_sign
     noise = 1e-12 * np.abs(target).max()
     for _ in range(_MOST_PIVOTS):
         y = np.zeros_like(target)
         if positive.any():
             factor = cho_factor(matrix[np.ix_(positive, positive)], check_finite=False)
             y[positive] = cho_solve(factor, target[positive], check_finite=False)
-        pivoted = unsigned | np.where(positive, y > 0, target - matrix @ y > noise)
+        pivoted = any_sign | np.where(positive, y > 0, target - matrix @ y > noise)
         if (pivoted == positive).all():
             return y
         positive = pivoted
-    return _minimize_surely(matrix, target, unsigned)
+    return _minimize_by_nnls(matrix, target, any_sign)
 
 
-def _minimize_surely(matrix: Floats, target: Floats, unsigned: Bools) -> Floats:
+def _minimize_by_nnls(matrix: Floats, target: Floats, any_sign: Bools) -> Floats:
     """The same by non-negative least squares, for the rare system on which block pivoting cycles."""
     from scipy.optimize import nnls
 
-    order = np.argsort(~unsigned, kind="stable")
-    count = int(unsigned.sum())
+    order = np.argsort(~any_sign, kind="stable")
+    count = int(any_sign.sum())
     upper = cholesky(matrix[np.ix_(order, order)])
     right = solve_triangular(upper, target[order], trans="T")
     y = np.zeros_like(target)

@@ -1,4 +1,4 @@
-"""The course of an `exact` plan: flatten, share out any shortfall, and choose slots."""
+"""The stages of `exact`: flatten the load, share out any shortfall, and apply the minimum rates."""
 
 from dataclasses import replace
 from itertools import pairwise
@@ -8,153 +8,161 @@ import numpy as np
 from valleyfill.chargers.planning import HASH_BUCKETS, Action, Planners
 from valleyfill.grid.base import Grid
 from valleyfill.methods.base import Duals, Outcome, SolveOptions
-from valleyfill.methods.exact.rounds import Rounds
-from valleyfill.methods.exact.stopping import NOTHING_KWH, SafeRounds, Stop, same_energy
+from valleyfill.methods.exact.active_set import FEASIBLE
+from valleyfill.methods.exact.iteration import PriceIteration
+from valleyfill.methods.exact.safe_stop import NEGLIGIBLE_KWH, EarlyStop, SafeStop, same_energy
 from valleyfill.methods.exact.trim import trim_to_limits
-from valleyfill.methods.exact.watch import HELD
 
-_MARGIN = 0.3  # left under each limit, in tolerances
+_MARGIN = 0.3  # the headroom that the rounds aim for at each limit, in tolerances
 _SHARE_MARGIN = 1.0  # wider, so that the energy granted leaves some room for flattening it
-_MOST_SHARE_ROUNDS = 60  # by then the shares are settled, and what still oversteps a limit is cut
-_PATIENCE = 12  # rounds without headway on the limits before the demand is taken not to fit
-_FULL_PATIENCE = 48  # the same where some round has shown that it does
-_TRIFLE = 5  # an overstep that is cut from cars which are short anyway, if rounds do not mend it
-_TRIFLE_COST = 1.02  # unless the shortfall grows by more than this, and a plan is at hand that needs no cut
-_SECOND_THOUGHTS, _BATCHES = 3, 6  # times that slots may be chosen again, and in how many batches
-_CRAMPED = "the limits leave too little room to flatten the load any further"
+_MOST_SHARE_ROUNDS = 60  # by then the shares are steady, and what still breaks a limit is trimmed
+_PATIENCE = 12  # rounds without progress on the limits before the demand is taken not to fit
+_FEASIBLE_PATIENCE = 48  # the same once some round has shown that it does fit
+_SMALL_VIOLATION = 5  # in tolerances; if rounds leave no more than this after sharing, it is trimmed away
+_MOST_SHORTFALL_GROWTH = 1.02  # if that trim adds more to the shortfall, a saved plan is preferred
+_MOST_RESELECTIONS, _BATCHES = 3, 6  # how often slots may be chosen again, and in how many batches
+_NO_ROOM = "the limits leave too little room to flatten the load any further"
 
 
-def solve(grid: Grid, chargers: Planners, control: SolveOptions, warm: Duals | None = None) -> Outcome:
-    """Plan the flattest load that holds the limits. Whenever it stops, the plan holds them."""
-    return _Plan(grid, chargers, control, warm).run()
+def solve(grid: Grid, chargers: Planners, options: SolveOptions, warm: Duals | None = None) -> Outcome:
+    """Minimize the objective within the limits. Whenever it stops, the cars break no limit."""
+    return _Stages(grid, chargers, options, warm).run()
 
 
-class _Plan:
-    def __init__(self, grid: Grid, chargers: Planners, control: SolveOptions, warm: Duals | None) -> None:
-        self._still = control.tolerance
-        self._rounds = Rounds(grid, chargers, control)
+class _Stages:
+    def __init__(self, grid: Grid, chargers: Planners, options: SolveOptions, warm: Duals | None) -> None:
+        self._tolerance = options.tolerance
+        self._iteration = PriceIteration(grid, chargers, options)
         if warm is not None:
-            self._rounds.resume(warm)
-        self._lots = sorted(self._rounds.opening.min_rate_buckets)
-        self._safe = SafeRounds(self._rounds, grid, control)
+            self._iteration.resume(warm)
+        self._buckets = sorted(self._iteration.initial.min_rate_buckets)
+        self._safe = SafeStop(self._iteration, grid, options)
 
     def run(self) -> Outcome:
-        rounds = self._rounds
+        iteration = self._iteration
         try:
             self._converge()
-            if self._lots:
+            if self._buckets:
                 self._choose_slots()
             while self._safe.settle():
                 self._converge()
-        except Stop as stop:
-            outcome = self._safe.wind_up(str(stop))
-            # Fair shares use up a limit by their nature, so for them a small gap has to do.
-            cramped = outcome.stopped == _CRAMPED and self._safe.due_kwh > NOTHING_KWH and not outcome.trimmed
-            close = outcome.gap is not None and outcome.gap <= self._still
-            return replace(outcome, stopped=None) if cramped and close else outcome
-        return rounds.outcome(rounds.standing)
+        except EarlyStop as stop:
+            outcome = self._safe.finish_early(str(stop))
+            # Shared-out energy fills a limit completely, so there a small gap has to count as convergence.
+            shared = self._safe.accepted_shortfall_kwh > NEGLIGIBLE_KWH
+            no_room = outcome.stopped == _NO_ROOM and shared and not outcome.trimmed
+            close = outcome.gap is not None and outcome.gap <= self._tolerance
+            return replace(outcome, stopped=None) if no_room and close else outcome
+        return iteration.outcome(iteration.iterate)
 
     def _converge(self) -> None:
-        rounds = self._rounds
+        iteration = self._iteration
         shared = False
         while not self._flatten(2 * _PATIENCE if shared else _PATIENCE):
-            if shared and rounds.standing.overstep <= _TRIFLE:
-                trim_to_limits(rounds)
-                rounds.probe()
-                if (
-                    self._safe.fitting is None
-                    or rounds.sums.shortfall_kwh <= _TRIFLE_COST * self._safe.due_kwh
-                ):
+            if shared and iteration.iterate.violation <= _SMALL_VIOLATION:
+                trim_to_limits(iteration)
+                iteration.certify()
+                most_kwh = _MOST_SHORTFALL_GROWTH * self._safe.accepted_shortfall_kwh
+                if self._safe.complete_plan is None or iteration.sums.shortfall_kwh <= most_kwh:
                     return
-            if self._safe.fitting is not None:
-                raise Stop(_CRAMPED)
-            shared, flat_kw = True, rounds.total_kw
+            if self._safe.complete_plan is not None:
+                raise EarlyStop(_NO_ROOM)
+            if iteration.active.uses_load:  # give up the limits that need load before any car's energy
+                iteration.reread_grid(use_load=False)
+                iteration.restart(Action.FLATTEN)
+                continue
+            shared, flat_kw = True, iteration.total_kw
             self._share()
-            if np.abs(rounds.total_kw - flat_kw).max() <= 10 * self._still * np.abs(flat_kw).mean():
-                rounds.probe()  # so little had to give way that the load is still flat
+            if np.abs(iteration.total_kw - flat_kw).max() <= 10 * self._tolerance * np.abs(flat_kw).mean():
+                iteration.certify()  # so little energy was given up that the load is still flat
                 return
 
     def _flatten(self, patience: int) -> bool:
-        """Rounds until the load is flat. False once they make no headway on the limits."""
-        rounds = self._rounds
-        oversteps: list[float] = []
+        """Take rounds until they converge. Returns False once they make no progress on the limits."""
+        iteration = self._iteration
+        violations: list[float] = []
         while True:
             self._safe.step(_MARGIN)
-            if len(rounds.history) == 1:  # regulators start where the baseline alone leaves them
+            if len(iteration.history) == 1:  # regulators start where the baseline alone leaves them
                 self._safe.settle()
-            self._safe.due_bound = rounds.lower_bound
-            oversteps.append(rounds.standing.overstep)
-            if oversteps[-1] <= HELD:
-                if self._settled(len(oversteps)):
+            self._safe.accepted_bound = iteration.lower_bound
+            violations.append(iteration.iterate.violation)
+            if violations[-1] <= FEASIBLE:
+                if self._has_converged(len(violations)):
                     return True
-            elif self._safe.fitting is not None:
-                if _stalled(oversteps, _FULL_PATIENCE):
+            elif self._safe.complete_plan is not None:
+                if _stalled(violations, _FEASIBLE_PATIENCE):
                     return False
-            elif rounds.proved_impossible or _stalled(oversteps, patience):
+            elif iteration.proved_impossible or _stalled(violations, patience):
                 if not self._safe.settle():
                     return False
-                oversteps.clear()
+                violations.clear()
 
-    def _settled(self, taken: int) -> bool:
-        """The load has been still for two rounds with a small gap, or for eight without.
+    def _has_converged(self, taken: int) -> bool:
+        """Whether the load has been steady for two rounds with a small gap, or for eight without.
 
-        The gap may stay open: the bound knows no minimum rate, and it is loose where a limit that leaves no
+        The gap may stay open: the bound ignores minimum rates, and it is weak where a limit that leaves no
         room at all has a price far above what is needed.
         """
-        rounds = self._rounds
-        gap = rounds.gap(rounds.standing.objective - rounds.margin_cost)
-        calm = 2 if gap <= self._still / 5 or rounds.loose != (0, HASH_BUCKETS) else 8
-        return taken >= calm and all(last.load_change <= self._still for last in rounds.history[-calm:])
+        iteration = self._iteration
+        gap = iteration.gap(iteration.iterate.objective - iteration.margin_cost)
+        steady_rounds = 2 if gap <= self._tolerance / 5 or iteration.relaxed != (0, HASH_BUCKETS) else 8
+        recent = iteration.history[-steady_rounds:]
+        return taken >= steady_rounds and all(round_.load_change <= self._tolerance for round_ in recent)
 
     def _share(self) -> None:
         """Find the fairest shortfalls, and make what is left each car's need."""
-        rounds = self._rounds
-        rounds.restart(Action.SHARE)
-        calm = 0
+        iteration = self._iteration
+        iteration.restart(Action.SHARE)
+        steady_rounds = 0
         for _ in range(_MOST_SHARE_ROUNDS):
-            before, before_kwh = rounds.sums.kw.sum(axis=1), rounds.sums.shortfall_kwh
+            before, before_kwh = iteration.sums.kw.sum(axis=1), iteration.sums.shortfall_kwh
             self._safe.step(_SHARE_MARGIN)
-            energy = rounds.sums.kw.sum(axis=1)
+            energy = iteration.sums.kw.sum(axis=1)
             # The deeper the shortfall, the less its last digits matter.
-            short = rounds.sums.shortfall_kwh
-            accuracy = self._still + 0.02 * short / (short + energy.sum() + 1)
-            still = (np.abs(energy - before) <= accuracy * energy + NOTHING_KWH / 10).all()
-            still &= short <= NOTHING_KWH or (same_energy(short, before_kwh) and not rounds.gathering_pace)
-            calm = calm + 1 if still and rounds.watch.overstep(rounds.headroom, _SHARE_MARGIN) <= HELD else 0
-            if calm == 2:
+            short = iteration.sums.shortfall_kwh
+            accuracy = self._tolerance + 0.02 * short / (short + energy.sum() + 1)
+            steady = (np.abs(energy - before) <= accuracy * energy + NEGLIGIBLE_KWH / 10).all()
+            if short > NEGLIGIBLE_KWH:
+                steady &= same_energy(short, before_kwh) and not iteration.step_is_growing
+            steady &= iteration.active.violation(iteration.headroom, _SHARE_MARGIN) <= FEASIBLE
+            steady_rounds = steady_rounds + 1 if steady else 0
+            if steady_rounds == 2:
                 if not self._safe.settle():  # regulators may yet make room
                     break
-                calm = 0
+                steady_rounds = 0
         else:
-            trim_to_limits(rounds)
+            trim_to_limits(iteration)
         self._safe.accept_shares()
-        rounds.restart(Action.FLATTEN)
+        iteration.restart(Action.FLATTEN)
 
     def _choose_slots(self) -> None:
-        """Chargers with a minimum rate choose in ever smaller batches, and the rest absorb each change.
+        """Chargers with a minimum rate choose the slots in which they are on, in ever smaller batches.
 
-        If what they chose does not fit, the prices now show where, and batch after batch chooses again.
+        Those that are still relaxed absorb each change. If the result breaks a limit, the prices then show
+        where, and one batch after another chooses again.
         """
-        lots = [*self._lots, HASH_BUCKETS]
-        left = len(self._lots)
+        buckets = [*self._buckets, HASH_BUCKETS]
+        left = len(self._buckets)
         while left := left * 3 // 5:
-            self._loosen(0, lots[left])
-        for _ in range(_SECOND_THOUGHTS):
-            self._rounds.loose = (0, 0)
+            self._relax(0, buckets[left])
+        for _ in range(_MOST_RESELECTIONS):
+            self._iteration.relaxed = (0, 0)
             if self._flatten(_PATIENCE // 2):
                 return
-            edges = sorted({lots[len(self._lots) * i // _BATCHES] for i in range(_BATCHES + 1)})
+            edges = sorted({buckets[len(self._buckets) * i // _BATCHES] for i in range(_BATCHES + 1)})
             for first, end in pairwise(edges):
-                self._loosen(first, end)
-        self._rounds.loose = (0, 0)
+                self._relax(first, end)
+        self._iteration.relaxed = (0, 0)
         self._converge()
 
-    def _loosen(self, first: int, end: int) -> None:
-        self._rounds.loose = (first, end)
+    def _relax(self, first: int, end: int) -> None:
+        """Two rounds in which only the chargers in these hash buckets may ignore their minimum rate."""
+        self._iteration.relaxed = (first, end)
         self._safe.step(_MARGIN)
         self._safe.step(_MARGIN)
 
 
-def _stalled(oversteps: list[float], patience: int) -> bool:
-    earlier, recent = oversteps[:-patience], oversteps[-patience:]
-    return bool(earlier) and min(recent) > max(HELD, 0.7 * min(earlier))
+def _stalled(violations: list[float], patience: int) -> bool:
+    earlier, recent = violations[:-patience], violations[-patience:]
+    return bool(earlier) and min(recent) > max(FEASIBLE, 0.7 * min(earlier))

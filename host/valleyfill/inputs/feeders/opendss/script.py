@@ -5,14 +5,16 @@ spelled out, and only what the lists below allow is put together again. So a scr
 engine open a window, write a file, load a library or run a program.
 """
 
+import contextlib
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
+from functools import cache
 from pathlib import Path, PureWindowsPath
 
 from valleyfill.errors import InputError, did_you_mean
-from valleyfill.inputs.feeders.opendss.engine import Engine, vocabulary
-from valleyfill.inputs.feeders.opendss.syntax import Word, spell_out, statements, words
+from valleyfill.grid.unbalanced.engine import DssEngine
+from valleyfill.inputs.feeders.opendss.syntax import DssParameter, expand_abbreviation, split_line, statements
 from valleyfill.inputs.text import decode, read_bytes
 
 _MOST_LINES = 2_000_000
@@ -35,34 +37,23 @@ _SWITCHES = frozenset({"fuse", "recloser", "relay", "swtcontrol"})  # their "act
 _HARMLESS_ACTIONS = {"loadshape": "n", "energymeter": "ar"}  # normalize; allocate, reduce
 
 
-@dataclass
-class Script:
-    """A master file as it ran."""
+class DssScript:
+    """Runs a master file when it is made, which leaves the circuit in `engine`."""
 
-    commands: list[str] = field(default_factory=list)  # they rebuild the circuit in any engine
-    left_out: dict[str, None] = field(default_factory=dict)  # kinds of command, in order of appearance
-    found_elsewhere: dict[str, Path] = field(default_factory=dict)  # absolute paths of another computer
-
-
-def read_script(master: Path, engine: Engine) -> Script:
-    """Leaves the circuit in `engine`."""
-    runner = _Runner(engine)
-    runner.run_file(master)
-    return runner.script
-
-
-class _Runner:
-    def __init__(self, engine: Engine) -> None:
-        self.script = Script()
+    def __init__(self, master: Path, engine: DssEngine) -> None:
+        self.commands: list[str] = []  # they rebuild the circuit in any engine
+        self.left_out: dict[str, None] = {}  # kinds of command, in order of appearance
+        self.found_elsewhere: dict[str, Path] = {}  # absolute paths of another computer
         self._engine = engine
-        self._commands, self._options, self._properties = vocabulary()
+        self._commands, self._options, self._properties = _vocabulary()
         self._folder = Path()
         self._open_files: list[Path] = []
-        self._variables: dict[str, Word] = {}
+        self._variables: dict[str, DssParameter] = {}
         self._snapshot = True
         self._lines = 0
+        self._run_file(master)
 
-    def run_file(self, path: Path) -> None:
+    def _run_file(self, path: Path) -> None:
         if path.resolve() in self._open_files or len(self._open_files) > _MOST_DEPTH:
             raise InputError(f"{path.name} redirects to itself, or redirects are nested too deep")
         self._open_files.append(path.resolve())
@@ -78,7 +69,7 @@ class _Runner:
         self._open_files.pop()
         self._folder = path.parent
 
-    def _run_line(self, line: list[Word]) -> None:
+    def _run_line(self, line: list[DssParameter]) -> None:
         self._lines += 1
         if self._lines > _MOST_LINES:
             raise InputError(f"the model has more than {_MOST_LINES:,} lines")
@@ -86,20 +77,20 @@ class _Runner:
         if first.name:
             self._assign(first, rest)
             return
-        command = spell_out(first.value, self._commands)
+        command = expand_abbreviation(first.value, self._commands)
         if command is None:
             hint = did_you_mean(first.value.lower(), self._commands)
             raise InputError(f'"{first.value[:40]}" is not an OpenDSS command{hint}')
         self._run_command(_SYNONYMS.get(command, command), rest)
 
-    def _run_command(self, command: str, rest: list[Word]) -> None:
+    def _run_command(self, command: str, rest: list[DssParameter]) -> None:
         if command in ("new", "edit", "batchedit") and rest:
             self._edit(command, rest[0].value, rest[1:])
         elif command == "more":
-            self._send("more", *self._vetted(self._active_class(), rest))
+            self._send("more", *self._checked(self._active_class(), rest))
         elif command in ("compile", "redirect") and rest:
             folder = self._folder
-            self.run_file(self._find(rest[0].value, ".dss"))
+            self._run_file(self._find(rest[0].value, ".dss"))
             self._folder = folder if command == "redirect" else self._folder
         elif command in ("set", "solve"):
             for word in _named(rest, self._options, "an option"):
@@ -114,68 +105,72 @@ class _Runner:
             self._snapshot |= command == "clear"
             self._send(command, *(word for word in rest if re.fullmatch(r"\w*", word.name)))
         else:
-            self.script.left_out[command] = None
+            self.left_out[command] = None
 
-    def _assign(self, first: Word, rest: list[Word]) -> None:
+    def _assign(self, first: DssParameter, rest: list[DssParameter]) -> None:
         """`Line.a.length=2`, or `length=2` for the element last named."""
         element, _, name = first.name.rpartition(".")
         self._edit("edit", element or self._engine.dss.Element.Name(), [replace(first, name=name), *rest])
 
-    def _edit(self, command: str, element: str, settings: list[Word]) -> None:
+    def _edit(self, command: str, element: str, settings: list[DssParameter]) -> None:
         kind, dot, name = element.partition(".")
         kind, name = (kind.lower(), name) if dot else (self._active_class(), element)
-        line = list(self._vetted(kind, settings))
+        line = list(self._checked(kind, settings))
         if command == "new" and kind != "circuit" and not any(word.name.startswith("bus") for word in line):
-            # The engine's own default. Left unsaid, it misses the new bus and crashes at the next solve.
-            line[:0] = [Word(key, f"{name}_1") for key in ("bus1", "buses") if key in self._properties[kind]]
-        self._send(command, Word("", f"{kind}.{name}"), *line)
+            # This is the engine's own default. If it is left out, the engine misses the new bus and crashes.
+            line[:0] = [
+                DssParameter(key, f"{name}_1") for key in ("bus1", "buses") if key in self._properties[kind]
+            ]
+        self._send(command, DssParameter("", f"{kind}.{name}"), *line)
 
     def _active_class(self) -> str:
         return str(self._engine.dss.ActiveClass.ActiveClassName()).lower()
 
-    def _vetted(self, kind: str, settings: list[Word]) -> Iterator[Word]:
+    def _checked(self, kind: str, settings: list[DssParameter]) -> Iterator[DssParameter]:
         if kind not in self._properties:
             raise InputError(f'"{kind}" is not an OpenDSS class{did_you_mean(kind, self._properties)}')
         for word in _named(settings, self._properties[kind], f"a property of {kind}"):
             if word.name in _LIBRARIES and word.value.lower() != "none":
                 raise InputError(f"{word.name} would run the code in {word.value}; use a built-in model")
             if word.name == "debugtrace" or (word.name == "action" and _may_write(kind, word.value)):
-                self.script.left_out[word.name] = None
+                self.left_out[word.name] = None
             else:
                 yield self._with_full_path(word)
 
-    def _set(self, option: Word) -> None:
+    def _set(self, option: DssParameter) -> None:
         if option.name == "datapath":
             self._change_folder(option.value)
         elif option.name == "mode":
             self._snapshot = "snapshot".startswith(option.value.lower())
             if not self._snapshot:
-                self.script.left_out[f"solve in {option.value.lower()} mode"] = None
+                self.left_out[f"solve in {option.value.lower()} mode"] = None
         elif option.name in _OPTIONS:
             self._send("set", option)
         else:
-            self.script.left_out[f"set {option.name}"] = None
+            self.left_out[f"set {option.name}"] = None
 
-    def _send(self, command: str, *line: Word) -> None:
+    def _send(self, command: str, *line: DssParameter) -> None:
         text = " ".join([command, *map(str, line)])
         self._engine.run(text)
-        self.script.commands.append(text)
+        self.commands.append(text)
 
-    def _substituted(self, word: Word) -> Word:
+    def _substituted(self, word: DssParameter) -> DssParameter:
         if not self._variables:
             return word
         whole = self._variables.get(word.value.lower())
         if whole:
-            return Word(word.name, whole.value, word.quoted or whole.quoted)
-        value = re.sub(r"@\w+", lambda m: self._variables.get(m[0].lower(), Word("", m[0])).value, word.value)
+            return DssParameter(word.name, whole.value, word.quoted or whole.quoted)
+        value = re.sub(
+            r"@\w+", lambda m: self._variables.get(m[0].lower(), DssParameter("", m[0])).value, word.value
+        )
         return replace(word, value=value)
 
-    def _with_full_path(self, word: Word) -> Word:
+    def _with_full_path(self, word: DssParameter) -> DssParameter:
         """Data files are named as `csvfile=a.csv`, or inside an array as `mult=(file=a.csv, col=2)`."""
         if word.name in _DATA_FILES:
-            return Word(word.name, str(self._find(word.value).resolve()), quoted=True)
+            return DssParameter(word.name, str(self._find(word.value).resolve()), quoted=True)
         if word.quoted and "=" in word.value:
-            inner = [replace(part, name=part.name.lower()) for part in words(word.value)]
+            inner = [replace(part, name=part.name.lower()) for part in split_line(word.value)]
             if inner and inner[0].name in _DATA_FILES:
                 return replace(word, value=" ".join(map(str, [self._with_full_path(inner[0]), *inner[1:]])))
         return word
@@ -187,21 +182,21 @@ class _Runner:
         parts = PureWindowsPath(name).parts
         for start in range(1, len(parts)) if PureWindowsPath(name).root else ():
             if (path := _locate(self._folder, "/".join(parts[start:]))) and path.is_file():
-                self.script.found_elsewhere[name] = path
+                self.found_elsewhere[name] = path
                 return path
         raise InputError(f'"{name}" is not a file in {self._folder}')
 
     def _change_folder(self, name: str) -> None:
-        """A folder of the author's computer is passed over, as it is mostly the script's own."""
+        """A folder that does not exist is ignored: it is usually where the script's author kept it."""
         if (path := _locate(self._folder, name)) and path.is_dir():
             self._folder = path
 
 
-def _named(line: list[Word], names: tuple[str, ...], what: str) -> Iterator[Word]:
-    """Every word with its full name. One without a name is for the name after the last one used."""
+def _named(line: list[DssParameter], names: tuple[str, ...], what: str) -> Iterator[DssParameter]:
+    """Every parameter with its full name. An unnamed one takes the name after the last one used."""
     place = -1
     for word in line:
-        name = spell_out(word.name, names) if word.name else next(iter(names[place + 1 :]), None)
+        name = expand_abbreviation(word.name, names) if word.name else next(iter(names[place + 1 :]), None)
         if name is None:
             hint = did_you_mean(word.name.lower(), names)
             raise InputError(f'"{word.name or word.value}" is not {what} in OpenDSS{hint}')
@@ -225,3 +220,21 @@ def _locate(folder: Path, name: str) -> Path | None:
     except (OSError, ValueError):
         return None
     return path
+
+
+@cache
+def _vocabulary() -> tuple[tuple[str, ...], tuple[str, ...], dict[str, tuple[str, ...]]]:
+    """The engine's commands, options, and the properties of each class, in its order and in lower case."""
+    engine = DssEngine()
+    dss, executive = engine.dss, engine.dss.Executive
+    commands = tuple(executive.Command(i + 1).lower() for i in range(executive.NumCommands()))
+    options = tuple(executive.Option(i + 1).lower() for i in range(executive.NumOptions()))
+    engine.run("new circuit.blank")
+    properties = {}
+    for kind in dss.Basic.Classes():
+        with contextlib.suppress(engine.error):  # a control with nothing to control is made all the same
+            engine.run(f"new {kind}.blank")
+        dss.Circuit.SetActiveClass(kind)
+        dss.ActiveClass.Name("blank")
+        properties[kind.lower()] = tuple(name.lower() for name in dss.Element.AllPropertyNames())
+    return commands, options, properties | {"circuit": properties["vsource"]}

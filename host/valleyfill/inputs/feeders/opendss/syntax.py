@@ -1,4 +1,4 @@
-"""The words of an OpenDSS script, split as the engine splits them."""
+"""Splits an OpenDSS script into lines and parameters, as the engine does."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -13,7 +13,7 @@ _TOKEN = re.compile(rf"[ \t]*(?:{_QUOTED}|({_BARE}))[ \t]*([,=]?)")
 
 
 @dataclass(frozen=True)
-class Word:
+class DssParameter:
     """`name=value`, or a value by position, with an empty name."""
 
     name: str
@@ -31,20 +31,20 @@ class Word:
         raise InputError(f"the value {self.value} holds every kind of quote")
 
 
-def statements(text: str) -> Iterator[tuple[int, list[Word]]]:
+def statements(text: str) -> Iterator[tuple[int, list[DssParameter]]]:
     """Each line that says something, with its row."""
     in_comment = False
     for row, line in enumerate(re.split(r"\r\n|\r|\n", text), start=1):
         line = line.strip(" \t\x1a")  # DOS editors end a file with Ctrl-Z
         if in_comment or line.startswith("/*"):
             in_comment = "*/" not in line
-        elif found := words("~ " + line[1:] if line.startswith("~") else line):
+        elif found := split_line("~ " + line[1:] if line.startswith("~") else line):
             yield row, found
 
 
-def words(line: str) -> list[Word]:
+def split_line(line: str) -> list[DssParameter]:
     """Up to the first comment or empty value, where the engine stops reading too."""
-    found: list[Word] = []
+    found: list[DssParameter] = []
     name = ""
     for match in _TOKEN.finditer(line):
         *quoted, bare, delimiter = match.groups()
@@ -54,12 +54,12 @@ def words(line: str) -> list[Word]:
         if delimiter == "=" and not name:
             name = value
         else:
-            found.append(Word(name, value, quoted=bare is None))
+            found.append(DssParameter(name, value, quoted=bare is None))
             name = ""
     return found
 
 
-def spell_out(word: str, names: Sequence[str]) -> str | None:
+def expand_abbreviation(word: str, names: Sequence[str]) -> str | None:
     """The name that a word stands for: itself, or else the first that begins with it. All lower case."""
     word = word.lower()
     return word if word in names else next((name for name in names if name.startswith(word)), None)

@@ -3,10 +3,11 @@
 import numpy as np
 
 from valleyfill.grid.balanced import BalancedGrid
+from valleyfill.grid.build import linearized
 from valleyfill.grid.unbalanced.grid import UnbalancedGrid
-from valleyfill.inputs.feeders.balanced import BalancedFeeder
-from valleyfill.inputs.feeders.opendss import read_opendss
-from valleyfill.problem.feeder import Baseline
+from valleyfill.inputs.feeders.opendss.reader import read_opendss
+from valleyfill.problem.feeder import BalancedFeeder, Baseline
+from valleyfill.problem.limits import OperatingLimits
 
 # A street: a transformer, two spans of three-phase cable, and a one-phase spur.
 STREET = """
@@ -44,10 +45,12 @@ def read_model(folder, text, **options):
     return read_opendss(folder / "master.dss", **options)
 
 
-def grid_of(feeder, buses=(), factor=(1.0,), *, min_pu=0.95, linear=False, bus_kw=None):
+def grid_of(feeder, buses=(), factor=(1.0,), *, min_pu=0.95, linear=False, bus_kw=None, **other_sides):
     kind = BalancedGrid if isinstance(feeder, BalancedFeeder) else UnbalancedGrid
     baseline = Baseline(np.array(factor, dtype=float), bus_kw or {})
-    return kind(feeder, baseline, [feeder.find_bus(bus) for bus in buses], min_pu, linear)
+    rules = OperatingLimits(min_voltage_pu=min_pu, **other_sides)
+    grid = kind(feeder, baseline, [feeder.find_bus(bus) for bus in buses], rules)
+    return linearized(grid) if linear else grid
 
 
 def no_cars(grid):

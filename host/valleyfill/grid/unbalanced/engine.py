@@ -3,34 +3,33 @@
 import contextlib
 import weakref
 from collections.abc import Iterable
-from functools import cache
 from typing import Any
 
 import numpy as np
 
+from valleyfill.arrays import Complexes
 from valleyfill.errors import import_extra
-from valleyfill.inputs.feeders.balanced import Complexes
 
-_spare: list[Any] = []  # OpenDSSDirect.py never frees a context, so they are used again
+_unused_contexts: list[Any] = []  # OpenDSSDirect.py never frees a context, so they are reused
 _ATTEMPTS = ("set maxiterations=100 tolerance=1e-8", "set maxiterations=500 tolerance=1e-5")
-_CONTROLS_HUNT = 485  # the engine's error number for "Max Control Iterations Exceeded"
+_CONTROLS_UNSETTLED = 485  # the engine's error number for "Max Control Iterations Exceeded"
 
 
-class Engine:
+class DssEngine:
     def __init__(self) -> None:
         with contextlib.chdir("."):  # making a context moves the process to where the library was loaded
             library = import_extra("opendssdirect", "opendss", "reading an OpenDSS model")
             try:
-                self.dss = _spare.pop()
+                self.dss = _unused_contexts.pop()
             except IndexError:
                 self.dss = library.NewContext()
         self.error: type[Exception] = library.DSSException
-        self.failure = ""  # why the last solve that failed did
-        weakref.finalize(self, _spare.append, self.dss)
+        self.failure = ""  # the cause of the last failed solve
+        weakref.finalize(self, _unused_contexts.append, self.dss)
         self.load([])
 
     def load(self, commands: Iterable[str]) -> None:
-        """Start afresh, and run commands that `script.read_script` has let through."""
+        """Start afresh, and run commands that the reader of scripts has checked."""
         # These two settings outlive "clear", and the second can only be set on a circuit.
         for command in ("clear", "set defaultbasefrequency=60", "new circuit.blank", "set earthmodel=deri"):
             self.run(command)
@@ -45,7 +44,7 @@ class Engine:
             self.dss.Text.Command(command)
 
     def solve(self) -> bool:
-        """Whether the power flow has a solution. One that converges slowly gets a second, looser try."""
+        """Whether the power flow has a solution. If it converges slowly, a wider tolerance is tried too."""
         for settings in _ATTEMPTS:
             self.run(settings)
             if self._attempt():
@@ -60,11 +59,11 @@ class Engine:
             solved = self.dss.Solution.Converged()
         except self.error as error:
             failure = " ".join(str(error.args[-1]).split())
-            solved = error.args[0] == _CONTROLS_HUNT and self.dss.Solution.Converged()
+            solved = error.args[0] == _CONTROLS_UNSETTLED and self.dss.Solution.Converged()
         if solved and np.isfinite(self.volts).all():
             return True
         self.failure = failure
-        self.dss.YMatrix.SolutionInitialized(False)  # or the next solve would start from the wreck
+        self.dss.YMatrix.SolutionInitialized(False)  # or the next solve would start from this one
         return False
 
     @property
@@ -90,21 +89,3 @@ def as_complex(pairs: Any) -> Complexes:
     """The engine gives complex numbers as pairs, unless its caller has asked for "advanced types"."""
     values = np.ravel(pairs)
     return values if np.iscomplexobj(values) else values.astype(np.float64).view(np.complex128)
-
-
-@cache
-def vocabulary() -> tuple[tuple[str, ...], tuple[str, ...], dict[str, tuple[str, ...]]]:
-    """The engine's commands, options, and the properties of each class, in its order and in lower case."""
-    engine = Engine()
-    dss, executive = engine.dss, engine.dss.Executive
-    commands = tuple(executive.Command(i + 1).lower() for i in range(executive.NumCommands()))
-    options = tuple(executive.Option(i + 1).lower() for i in range(executive.NumOptions()))
-    engine.run("new circuit.blank")
-    properties = {}
-    for kind in dss.Basic.Classes():
-        with contextlib.suppress(engine.error):  # a control with nothing to control is made all the same
-            engine.run(f"new {kind}.blank")
-        dss.Circuit.SetActiveClass(kind)
-        dss.ActiveClass.Name("blank")
-        properties[kind.lower()] = tuple(name.lower() for name in dss.Element.AllPropertyNames())
-    return commands, options, properties | {"circuit": properties["vsource"]}

@@ -1,4 +1,4 @@
-"""An OpenDSS model, as far as it is known without an engine."""
+"""An unbalanced feeder: the commands that build its OpenDSS circuit, and a summary of that circuit."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ PHASES = (1, 2, 3)
 
 
 @dataclass(frozen=True)
-class Bus:
+class DssBus:
     parent: str | None  # None for a source
     kv: float  # the base, line to ground
     nodes: frozenset[int]  # those that are energized
@@ -23,7 +23,7 @@ class Bus:
 
 
 @dataclass(frozen=True)
-class Load:
+class DssLoad:
     name: str
     bus: str
     phases: tuple[int, ...]  # none if it is on other conductors than 1, 2 and 3
@@ -43,15 +43,15 @@ class RatedBranch:
 
 @dataclass(frozen=True)
 class DssFeeder:
-    """A `Feeder`. A charger's bus names its nodes: `34.1` is from phase 1 to ground, `34.1.2` is across
-    two nodes, and `34.1.2.3` is balanced over three.
+    """A charger's bus names its OpenDSS nodes, which are the conductors at a bus: `34.1` is from phase 1 to
+    ground, `34.1.2` is across two nodes, and `34.1.2.3` is balanced over three.
     """
 
     path: Path
-    commands: tuple[str, ...]  # they build the circuit in an Engine
-    buses: Mapping[str, Bus]  # those that are energized, each after its parent
+    commands: tuple[str, ...]  # they build the circuit in a DssEngine
+    buses: Mapping[str, DssBus]  # those that are energized, each after its parent
     dead: frozenset[str]  # the other buses
-    loads: tuple[Load, ...]  # those that are energized
+    loads: tuple[DssLoad, ...]  # those that are energized
     ratings: tuple[RatedBranch, ...]
     has_controls: bool  # regulators, switched capacitors and the like, that act in a power flow
     notes: tuple[str, ...]
@@ -73,8 +73,8 @@ class DssFeeder:
         usable = (load for load in self.loads if len(load.phases) + self.buses[load.bus].grounded >= 2)
         return tuple(dict.fromkeys(join_nodes(load.bus, load.phases) for load in usable))
 
-    def loads_at(self, bus: str) -> list[Load]:
-        """The loads that lie wholly on the phases that this name has."""
+    def loads_at(self, bus: str) -> list[DssLoad]:
+        """The loads that lie wholly on the phases that `bus` names."""
         own, nodes = split_nodes(bus)
         return [load for load in self._loads_by_bus.get(own, ()) if set() < set(load.phases) <= set(nodes)]
 
@@ -82,8 +82,8 @@ class DssFeeder:
         return sum(load.kw for load in self.loads_at(bus))
 
     @cached_property
-    def _loads_by_bus(self) -> dict[str, list[Load]]:
-        found: dict[str, list[Load]] = {}
+    def _loads_by_bus(self) -> dict[str, list[DssLoad]]:
+        found: dict[str, list[DssLoad]] = {}
         for load in self.loads:
             found.setdefault(load.bus, []).append(load)
         return found
@@ -103,7 +103,7 @@ class DssFeeder:
             raise InputError(f'bus "{name}" names a phase that is missing or dead (it has {live})')
         if len(nodes) == 1 and not bus.grounded:
             across = join_nodes(own, bus.phases[:2])
-            raise InputError(f'bus "{name}" has no ground to return by; name two phases, as in "{across}"')
+            raise InputError(f'bus "{name}" has no path to ground; name two phases, as in "{across}"')
         return join_nodes(own, tuple(nodes))
 
 

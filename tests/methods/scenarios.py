@@ -8,11 +8,12 @@ import numpy as np
 
 from valleyfill.files import EXAMPLES
 from valleyfill.grid.build import build_grid
-from valleyfill.inputs.feeders.balanced import Branch, Rating, build_feeder
+from valleyfill.inputs.feeders.balanced import Branch, build_feeder
 from valleyfill.inputs.load import load_scenario
 from valleyfill.inputs.scenario import Scenario
-from valleyfill.inputs.settings import SpmdsSettings
-from valleyfill.problem.feeder import Baseline
+from valleyfill.inputs.settings import BaselineSettings
+from valleyfill.methods.paper.spmds import SpmdsParameters
+from valleyfill.problem.feeder import Baseline, Rating
 from valleyfill.problem.fleet import Fleet
 from valleyfill.problem.horizon import Horizon
 
@@ -24,16 +25,15 @@ def scenario_of(branches, loads, fleet, factor, min_voltage_pu=0.5, model="lindi
     feeder = build_feeder(Path("feeder.csv"), branches, loads, 4.16, sources={"0": 1.0})
     baseline = Baseline(np.asarray(factor, dtype=float), {})
     return Scenario(
-        Path("scenario.toml"),
-        horizon,
-        feeder,
-        min_voltage_pu,
-        model,
-        baseline,
-        fleet,
-        SpmdsSettings(),
-        (),
-        (),
+        horizon=horizon,
+        feeder=feeder,
+        baseline=baseline,
+        fleet=fleet,
+        min_voltage_pu=min_voltage_pu,
+        model=model,
+        path=Path("scenario.toml"),
+        curve=BaselineSettings(file="baseline.csv"),
+        spmds=SpmdsParameters((), alpha=None, beta=None, tau_primal=0.98, tau_dual=0.98, tolerance=None),
     )
 
 
@@ -61,10 +61,10 @@ def valley(slots):
     return 1 - 0.5 * np.sin(np.pi * np.linspace(0, 1, slots) ** 1.2) ** 2
 
 
-def crowded_night(seed, min_voltage_pu, *, come_and_go=False):
+def crowded_scenario(seed, min_voltage_pu, *, come_and_go=False):
     """The 13-bus example with 200 cars that need so much that some of their stays are only just enough."""
-    night, rng = load_scenario(EXAMPLES / "paper13"), np.random.default_rng(seed)
-    fleet = night.fleet.select(rng.permutation(500)[:200])
+    scenario, rng = load_scenario(EXAMPLES / "paper13"), np.random.default_rng(seed)
+    fleet = scenario.fleet.select(rng.permutation(500)[:200])
     fleet = replace(fleet, energy_kwh=rng.uniform(32, 104, 200))
     if come_and_go:
         fleet = replace(
@@ -74,10 +74,10 @@ def crowded_night(seed, min_voltage_pu, *, come_and_go=False):
             energy_kwh=rng.uniform(12, 39, 200),
             max_kw=rng.choice([3.7, 7.4, 11], 200),
         )
-    return replace(night, fleet=fleet, min_voltage_pu=min_voltage_pu)
+    return replace(scenario, fleet=fleet, min_voltage_pu=min_voltage_pu)
 
 
-def random_night(seed, room, *, cars=None, nodes=None, slots=24, min_kw=0.0, rated=0, model="lindistflow"):
+def random_scenario(seed, room, *, cars=None, nodes=None, slots=24, min_kw=0.0, rated=0, model="lindistflow"):
     """`room` places the limits: at 0 the baseline just fits, and at 1 so does charging at an even rate.
 
     Some lines are switches, some loads are negative, and some stays are awkward: no need, one slot long, or
@@ -112,14 +112,14 @@ def random_night(seed, room, *, cars=None, nodes=None, slots=24, min_kw=0.0, rat
         ]
         return scenario_of(branches, loads, fleet, factor, model=model, **options)
 
-    loose = build({int(node): Rating(1.0) for node in rated_nodes})
-    grid = build_grid(loose)
-    cap = fleet.plugged(loose.horizon) * fleet.max_kw[:, None]
+    placeholder = build({int(node): Rating(1.0) for node in rated_nodes})
+    grid = build_grid(placeholder)
+    cap = fleet.plugged(placeholder.horizon) * fleet.max_kw[:, None]
     even = np.zeros((len(grid.points), slots))
-    share = 2 * fleet.need_kwh(loose.horizon) / cap.sum(axis=1).clip(min=1e-9)
+    share = 2 * fleet.need_kwh(placeholder.horizon) / cap.sum(axis=1).clip(min=1e-9)
     np.add.at(even, fleet.points_of(grid.points), cap * share[:, None])
     idle, busy = grid.headroom(0 * even).min(axis=1), grid.headroom(even).min(axis=1)
     lowest = idle[:nodes].min() + room * (busy[:nodes].min() - idle[:nodes].min())
     carried = (1 - (idle + room * (busy - idle))[nodes:]).clip(min=1)
-    ratings = {node: Rating(float(kw)) for node, kw in zip(loose.feeder.ratings, carried, strict=True)}
+    ratings = {node: Rating(float(kw)) for node, kw in zip(placeholder.feeder.ratings, carried, strict=True)}
     return replace(build(ratings), min_voltage_pu=float(np.sqrt(0.25 + lowest)))

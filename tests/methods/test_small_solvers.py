@@ -17,12 +17,12 @@ def test_a_projection_meets_its_need_by_one_shift(seed, spread, give):
     high = rng.random((6, 9)) * (rng.random((6, 9)) > 0.2)
     low = high * rng.random((6, 9)) * (give == 0) / 2
     need = low.sum(axis=1) + (high - low).sum(axis=1) * np.array([0, 1, *rng.random(4)])
-    wish = rng.normal(0, spread, (6, 9))
-    kw = project(wish, low, high, need, np.full(6, give), rng.random((6, 9)) > 0.5)
+    target = rng.normal(0, spread, (6, 9))
+    kw = project(target, low, high, need, np.full(6, give), rng.random((6, 9)) > 0.5)
     assert ((low <= kw) & (kw <= high)).all()
     # A shift that explains the schedule is at least `least` and at most `most`.
-    least = np.where(kw > low + 1e-7, kw - wish, -np.inf).max(axis=1)
-    most = np.where(kw < high - 1e-7, kw - wish, np.inf).min(axis=1)
+    least = np.where(kw > low + 1e-7, kw - target, -np.inf).max(axis=1)
+    most = np.where(kw < high - 1e-7, kw - target, np.inf).min(axis=1)
     assert (least <= most + 1e-6).all()
     short = need - kw.sum(axis=1)
     assert (short >= give * least.clip(min=0) - 1e-6).all()
@@ -30,17 +30,17 @@ def test_a_projection_meets_its_need_by_one_shift(seed, spread, give):
 
 
 @given(
-    seeds, st.sampled_from([nonnegative.minimize, lambda *given: nonnegative._minimize_surely(*given[:3])])
+    seeds, st.sampled_from([nonnegative.minimize, lambda *given: nonnegative._minimize_by_nnls(*given[:3])])
 )
 def test_the_quadratic_program_ends_at_its_optimum(seed, solve):
     rng = np.random.default_rng(seed)
-    root, target, unsigned = rng.normal(size=(8, 12)), rng.normal(size=12), np.arange(12) % 4 == 0
+    root, target, any_sign = rng.normal(size=(8, 12)), rng.normal(size=12), np.arange(12) % 4 == 0
     matrix = root.T @ root + 1e-3 * np.eye(12)
-    y = solve(matrix, target, unsigned, rng.random(12) > 0.5)
+    y = solve(matrix, target, any_sign, rng.random(12) > 0.5)
     slope = matrix @ y - target
-    assert (y[~unsigned] >= 0).all()
+    assert (y[~any_sign] >= 0).all()
     assert (slope > -1e-7).all()
-    assert np.abs(slope[unsigned | (y > 0)]).max() < 1e-7
+    assert np.abs(slope[any_sign | (y > 0)]).max() < 1e-7
 
 
 @settings(max_examples=300)
@@ -60,7 +60,7 @@ def test_the_chosen_slots_can_always_take_the_need(seed, slots, min_w, starts):
 
 def test_a_run_does_not_grow_into_slots_that_the_smooth_plan_left_empty():
     power = [3700] * 4 + [0] * 6 + [300] * 30
-    for lot in range(256):
+    for bucket in range(256):
         on = bytearray(40)
-        on_off_slots.choose(on, power, [1380] * 40, [3700] * 40, sum(power), 4, False, lot)
+        on_off_slots.choose(on, power, [1380] * 40, [3700] * 40, sum(power), 4, False, bucket)
         assert not any(on[4:10])

@@ -1,19 +1,19 @@
-"""Looks over the circuit that a master file builds: what is energized, at what voltage, and how joined."""
+"""Reads a master file, and finds which buses of its circuit are energized, their voltages and their links."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from valleyfill.errors import InputError
-from valleyfill.inputs.feeders.opendss.engine import Engine
-from valleyfill.inputs.feeders.opendss.model import PHASES, Bus, DssFeeder, Load, RatedBranch
-from valleyfill.inputs.feeders.opendss.script import Script, read_script
-from valleyfill.inputs.feeders.radial import Forest, grow_forest
+from valleyfill.grid.unbalanced.engine import DssEngine
+from valleyfill.inputs.feeders.opendss.script import DssScript
+from valleyfill.inputs.feeders.radial import SpanningForest, spanning_forest
+from valleyfill.problem.opendss_feeder import PHASES, DssBus, DssFeeder, DssLoad, RatedBranch
 from valleyfill.wording import abbreviate
 
 _SOLVER = "set mode=snapshot loadmodel=powerflow maxcontroliter=100"
@@ -46,18 +46,27 @@ class _Element:
         return [(self.buses[0], bus) for bus in self.buses[1:] if self.closed and bus != self.buses[0]]
 
 
+class _Winding(NamedTuple):
+    bus: str
+    nodes: list[int]
+    kv: float  # rated
+    grounded: bool
+
+
 def read_opendss(path: Path, *, ratings: bool = False, generation: float = 1.0) -> DssFeeder:
-    engine = Engine()
-    script = read_script(path, engine)
+    engine = DssEngine()
+    script = DssScript(path, engine)
     if not engine.dss.Basic.NumCircuits():
         raise InputError('it defines no circuit; name the master file, which has "New Circuit"', path)
     try:
-        return _survey(path, engine, script, ratings, generation)
+        return _inspect_circuit(path, engine, script, ratings, generation)
     except engine.error as error:
         raise InputError(f"OpenDSS cannot solve the model: {error.args[-1]}", path) from None
 
 
-def _survey(path: Path, engine: Engine, script: Script, ratings: bool, generation: float) -> DssFeeder:
+def _inspect_circuit(
+    path: Path, engine: DssEngine, script: DssScript, ratings: bool, generation: float
+) -> DssFeeder:
     dss = engine.dss
     controls = _controls(dss)
     notes = [*_script_notes(script, dss), *_generation_notes(dss, generation)]
@@ -76,7 +85,7 @@ def _survey(path: Path, engine: Engine, script: Script, ratings: bool, generatio
 
     elements = list(_elements(dss))
     links = list({frozenset(link): link for element in elements for link in element.links}.values())
-    forest = grow_forest(links, [_buses(dss)[0] for _ in dss.Vsources])
+    forest = spanning_forest(links, [_buses(dss)[0] for _ in dss.Vsources])
     node_kv = _node_kv(engine)
     base_kv, rebased = _voltage_bases(engine, {bus: node_kv[bus] for bus in forest.feeds})
     buses = _live_buses(forest, node_kv, base_kv, _grounded(dss, elements))
@@ -110,15 +119,14 @@ def _controls(dss: Any) -> dict[str, int]:
 
 
 def _scaling(dss: Any, generation: float) -> Iterator[str]:
-    """Commands that scale the generators, and give the baseline loads to act on if it has none."""
+    """Commands that scale the generators, and let the baseline scale the loads if all are marked fixed."""
     if all(load.Status() for load in dss.Loads):
         yield "batchedit load..* status=variable"
     if generation != 1:
         for unit in dss.Generators:
             kw, kvar = unit.kW() * generation, unit.kvar() * generation
-            yield f'edit "generator.{unit.Name()}" ' + (
-                f"kw={kw} kvar={kvar}" if generation else "enabled=no"
-            )
+            setting = f"kw={kw} kvar={kvar}" if generation else "enabled=no"
+            yield f'edit "generator.{unit.Name()}" {setting}'
         for unit in dss.PVsystems:
             yield f'edit "pvsystem.{unit.Name()}" irradiance={unit.Irradiance() * generation}'
 
@@ -141,7 +149,7 @@ def _elements(dss: Any) -> Iterator[_Element]:
         more = dss.PDElements.Next()
 
 
-def _node_kv(engine: Engine) -> dict[str, dict[int, float]]:
+def _node_kv(engine: DssEngine) -> dict[str, dict[int, float]]:
     found: dict[str, dict[int, float]] = defaultdict(dict)
     for name, volts in zip(engine.dss.Circuit.YNodeOrder(), np.abs(engine.volts).tolist(), strict=True):
         bus, _, node = name.lower().rpartition(".")
@@ -150,13 +158,14 @@ def _node_kv(engine: Engine) -> dict[str, dict[int, float]]:
 
 
 def _voltage_bases(
-    engine: Engine, node_kv: Mapping[str, Mapping[int, float]]
+    engine: DssEngine, node_kv: Mapping[str, Mapping[int, float]]
 ) -> tuple[dict[str, float], list[str]]:
     """Each bus's base, line to ground, and the buses for which the script gave none that fits."""
     dss = engine.dss
     levels = {source.BasekV() / (np.sqrt(3) if source.Phases() > 1 else 1) for source in dss.Vsources}
-    for nodes, kv, _ in _windings(dss):
-        levels.add(kv if len(nodes) == 2 and not set(nodes) <= set(PHASES) else kv / np.sqrt(3))
+    for winding in _windings(dss):
+        to_ground = len(winding.nodes) == 2 and not set(winding.nodes) <= set(PHASES)
+        levels.add(winding.kv if to_ground else winding.kv / np.sqrt(3))
     bases, rebased = {}, []
     for bus, nodes_kv in node_kv.items():
         dss.Circuit.SetActiveBus(bus)
@@ -174,32 +183,31 @@ def _fits(kv: float, base_kv: float) -> bool:
     return _PLAUSIBLE_PU[0] < kv / base_kv < _PLAUSIBLE_PU[1]
 
 
-def _windings(dss: Any) -> Iterator[tuple[list[int], float, str | None]]:
-    """Each winding's nodes and rated kV, and its bus if it gives that bus a ground."""
+def _windings(dss: Any) -> Iterator[_Winding]:
     for transformer in dss.Transformers:
         nodes, conductors = dss.CktElement.NodeOrder(), dss.CktElement.NumConductors()
         for winding, bus in enumerate(_buses(dss)):
             transformer.Wdg(winding + 1)
             own = nodes[winding * conductors : (winding + 1) * conductors]
             own = own[:-1] if transformer.IsDelta() and conductors > 2 else own
-            yield own, transformer.kV(), bus if 0 in own or transformer.Rneut() >= 0 else None
+            yield _Winding(bus, own, transformer.kV(), grounded=0 in own or transformer.Rneut() >= 0)
 
 
 def _grounded(dss: Any, elements: list[_Element]) -> set[str]:
     """The buses that lines join to a source, a grounded winding or an earthing reactor."""
-    grounds = [bus for *_, bus in _windings(dss) if bus] + [_buses(dss)[0] for _ in dss.Vsources]
+    grounds = [w.bus for w in _windings(dss) if w.grounded] + [_buses(dss)[0] for _ in dss.Vsources]
     grounds += [e.buses[0] for e in elements if e.kind in ("reactor", "line") and len(set(e.buses)) == 1]
     wires = [link for element in elements if element.kind != "transformer" for link in element.links]
-    return set(grow_forest(wires, grounds).feeds)
+    return set(spanning_forest(wires, grounds).feeds)
 
 
 def _live_buses(
-    forest: Forest,
+    forest: SpanningForest,
     node_kv: Mapping[str, Mapping[int, float]],
     base_kv: Mapping[str, float],
     grounded: set[str],
-) -> dict[str, Bus]:
-    buses: dict[str, Bus] = {}
+) -> dict[str, DssBus]:
+    buses: dict[str, DssBus] = {}
     for name in forest.feeds:
         parent, base = forest.parent(name), base_kv[name]
         while parent is not None and parent not in buses:  # as when a neutral wire reached it first
@@ -207,23 +215,25 @@ def _live_buses(
         live = {node for node, kv in node_kv[name].items() if kv > _DEAD_PU * base}
         if parent is None or live:
             neutrals = node_kv[name].keys() - PHASES
-            buses[name] = Bus(parent, base, frozenset(live | neutrals), name in grounded)
+            buses[name] = DssBus(parent, base, frozenset(live | neutrals), name in grounded)
     return buses
 
 
-def _loads(dss: Any, buses: Mapping[str, Bus]) -> tuple[tuple[Load, ...], list[Load]]:
+def _loads(dss: Any, buses: Mapping[str, DssBus]) -> tuple[tuple[DssLoad, ...], list[DssLoad]]:
     """The loads that are energized, and the rest."""
-    live: list[Load] = []
-    dead: list[Load] = []
+    live: list[DssLoad] = []
+    dead: list[DssLoad] = []
     for load in dss.Loads:
         bus, nodes = _buses(dss)[0], dss.CktElement.NodeOrder()
         phases = tuple(phase for phase in buses[bus].phases if phase in nodes) if bus in buses else ()
         energized = bus in buses and (phases or set(nodes).isdisjoint(PHASES))
-        (live if energized else dead).append(Load(load.Name(), bus, phases, load.kW()))
+        (live if energized else dead).append(DssLoad(load.Name(), bus, phases, load.kW()))
     return tuple(live), dead
 
 
-def _ratings(elements: list[_Element], forest: Forest, buses: Mapping[str, Bus]) -> Iterator[RatedBranch]:
+def _ratings(
+    elements: list[_Element], forest: SpanningForest, buses: Mapping[str, DssBus]
+) -> Iterator[RatedBranch]:
     meshed = {frozenset(forest.edges[edge]) for loop in forest.loops() for edge in loop}
     for element in elements:
         if element.kind in ("line", "transformer", "autotrans") and element.links and element.amps > 0:
@@ -235,7 +245,7 @@ def _ratings(elements: list[_Element], forest: Forest, buses: Mapping[str, Bus])
                 yield RatedBranch(element.name, element.amps, nodes, second if outward else first, directions)
 
 
-def _script_notes(script: Script, dss: Any) -> Iterator[str]:
+def _script_notes(script: DssScript, dss: Any) -> Iterator[str]:
     if script.left_out:
         yield f"Not run, since they do not define the circuit: {abbreviate(list(script.left_out), most=20)}."
     for name, path in script.found_elsewhere.items():
@@ -261,7 +271,7 @@ def _generation_notes(dss: Any, generation: float) -> Iterator[str]:
 
 
 def _circuit_notes(
-    buses: Mapping[str, Bus], controls: Mapping[str, int], rebased: list[str], dead_loads: list[Load]
+    buses: Mapping[str, DssBus], controls: Mapping[str, int], rebased: list[str], dead_loads: list[DssLoad]
 ) -> Iterator[str]:
     levels = sorted({round(bus.kv * np.sqrt(3), 3) for bus in buses.values()}, reverse=True)
     yield (
