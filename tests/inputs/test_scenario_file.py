@@ -7,8 +7,8 @@ import pytest
 
 from tests.inputs.night import FEEDER, FLEET, FLEET_HEADER, content, instant, said, starting
 from valleyfill.errors import InputError
-from valleyfill.inputs.limits import MAX_FILE_BYTES, MAX_NODES, MAX_ROWS
 from valleyfill.inputs.load import load_baseline, load_scenario
+from valleyfill.inputs.size_limits import MAX_FILE_BYTES, MAX_NODES, MAX_ROWS
 
 A_DAY = "time,factor\n00:00,1\n"
 

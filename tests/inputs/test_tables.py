@@ -230,7 +230,7 @@ def test_a_formula_without_a_result_is_not_an_empty_cell(night):
 
 def test_a_sheet_can_be_named(night):
     book = workbook(Old=typed_rows(FLEET.replace("12.5", "1")), New=typed_rows(FLEET))
-    assert "[fleet] sheet names another" in said(night.load(fleet=book))
+    assert "to read another, set [fleet] sheet" in said(night.load(fleet=book))
     assert night.load(fleet=book, fleet_keys='sheet = "New"').fleet.energy_kwh[0] == 12.5
     assert 'did you mean "New"' in night.refusal(fleet=book, fleet_keys='sheet = "Newt"')
 

@@ -1,4 +1,4 @@
-"""Reads scenario.toml, and says in its own terms what is wrong with it."""
+"""Reads scenario.toml, and explains a validation error by the key and the line that caused it."""
 
 import json
 import re
@@ -11,11 +11,11 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from valleyfill.errors import InputError, did_you_mean
-from valleyfill.inputs.limits import MAX_SCENARIO_BYTES
-from valleyfill.inputs.settings import VERSION, Settings, SettingsTable
+from valleyfill.inputs.settings import VERSION, ScenarioSettings, SettingsTable
+from valleyfill.inputs.size_limits import MAX_SCENARIO_BYTES
 from valleyfill.inputs.text import decode, read_bytes
 
-_SHAPES = {
+_EXPECTED_FORMS = {
     "columns": 'must be like { arrival = "Plugged in" }, or a list that names every column',
     "where": 'must be like { site = "North" }',
     "source": "must be the name of a bus",
@@ -26,23 +26,21 @@ _SHAPES = {
 }
 
 
-def read_settings(path: Path) -> Settings:
+def read_settings(path: Path) -> ScenarioSettings:
     text, _ = decode(read_bytes(path, MAX_SCENARIO_BYTES), path)
     text = re.sub(r"\r\n?", "\n", text)
     tables = _parse(text, path)
     version = tables.get("version", VERSION)
     if isinstance(version, int) and version > VERSION:
-        raise InputError(
-            f"this scenario has version {version}, and this valleyfill reads up to {VERSION}: upgrade it",
-            path,
-        )
+        cause = f"this scenario has version {version}, and this valleyfill reads up to {VERSION}: upgrade it"
+        raise InputError(cause, path)
     try:
-        return Settings.model_validate(tables)
+        return ScenarioSettings.model_validate(tables)
     except ValidationError as error:
-        # A misspelt key is also a missing one, and the misspelling is the more useful to name.
-        fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
-        keys, known = _keys_of(fault["loc"])
-        raise InputError(_explain(fault, keys, known), path, _row_of(keys, text)) from None
+        # A misspelt key is reported both as unknown and as missing. The first is the more useful message.
+        problem = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
+        keys, known = _keys_of(problem["loc"])
+        raise InputError(_explain(problem, keys, known), path, _row_of(keys, text)) from None
 
 
 def _parse(text: str, path: Path) -> dict[str, object]:
@@ -67,10 +65,10 @@ def _table_of(annotation: object) -> type[SettingsTable] | None:
 
 
 def _keys_of(location: Sequence[int | str]) -> tuple[list[str], list[str]]:
-    """The keys that lead to a fault, and those that may stand in place of the last."""
+    """Return the path of keys that leads to an error, and the valid keys of the last table on that path."""
     keys: list[str] = []
     known: list[str] = []
-    table: type[SettingsTable] | None = Settings
+    table: type[SettingsTable] | None = ScenarioSettings
     for key in location:
         if table and isinstance(key, str):
             keys, known = [*keys, key], list(table.model_fields)
@@ -78,39 +76,41 @@ def _keys_of(location: Sequence[int | str]) -> tuple[list[str], list[str]]:
     return keys, known
 
 
-def _explain(fault: ErrorDetails, keys: list[str], known: list[str]) -> str:
+def _explain(problem: ErrorDetails, keys: list[str], known: list[str]) -> str:
     *tables, key = keys
     name = f"[{'.'.join(tables)}] {key}" if tables else key if key == "version" else f"[{key}]"
-    if fault["type"] == "extra_forbidden":
+    if problem["type"] == "extra_forbidden":
         return f'unknown key "{key}"' + (f" in [{'.'.join(tables)}]" if tables else "") + _hint(key, known)
-    if fault["type"] == "missing" and key not in ("nodes", "voltages"):
+    if problem["type"] == "missing" and key not in ("nodes", "voltages"):
         return f"{name} is missing"
-    if fault["type"] == "model_type" and key not in _SHAPES:
+    if problem["type"] == "model_type" and key not in _EXPECTED_FORMS:
         return f"{name} must be a table of keys"
-    rule = _SHAPES.get(key) or re.sub("^Value error, ", "", fault["msg"]).replace("Input should", "must")
+    rule = _EXPECTED_FORMS.get(key) or re.sub("^Value error, ", "", problem["msg"]).replace(
+        "Input should", "must"
+    )
     rule = rule.replace("less than or equal to", "at most").replace("greater than or equal to", "at least")
-    if key == "slots" and fault["type"] == "less_than_equal":
+    if key == "slots" and problem["type"] == "less_than_equal":
         rule += ", the limit on a horizon's size"
-    if isinstance(fault["input"], dict | list) or key in _SHAPES:
+    if isinstance(problem["input"], dict | list) or key in _EXPECTED_FORMS:
         return f"{name} {rule}"
-    return f"{name} = {json.dumps(fault['input'], default=str, ensure_ascii=False)[:80]} {rule}"
+    return f"{name} = {json.dumps(problem['input'], default=str, ensure_ascii=False)[:80]} {rule}"
 
 
 def _hint(key: str, known: list[str]) -> str:
-    homes = [
+    sections = [
         f"[{name}]"
-        for name, field in Settings.model_fields.items()
+        for name, field in ScenarioSettings.model_fields.items()
         if (table := _table_of(field.annotation)) and key in table.model_fields
     ]
-    if homes:
-        return f": it belongs in {' or '.join(homes)}"
+    if sections:
+        return f": it belongs in {' or '.join(sections)}"
     longer = [name for name in known if name.startswith(key.lower() + "_")]
     nearest = did_you_mean(longer[0] if longer else key.lower(), known)
     return nearest or f"; the keys here are {', '.join(known)}"
 
 
 def _row_of(keys: list[str], text: str) -> int | None:
-    """The line that sets a key, where there is exactly one such."""
+    """Find the line that sets a key, if there is exactly one."""
     wanted, table, rows = ".".join(keys), "", []
     for row, line in enumerate(text.split("\n"), 1):
         if heading := re.match(r"\s*\[+\s*([\w.-]+)\s*\]", line):

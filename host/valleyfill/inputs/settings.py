@@ -16,10 +16,10 @@ from pydantic import (
 )
 
 from valleyfill.errors import did_you_mean
-from valleyfill.inputs.limits import MAX_DAYS, MAX_SLOTS
+from valleyfill.inputs.size_limits import MAX_DAYS, MAX_SLOTS
 
 VERSION = 1
-YEARS = range(1980, 2200)  # other years in a file are placeholders or slips
+YEARS = range(1980, 2200)  # a year outside this range is a placeholder or a typo
 
 
 def _named_zone(name: object) -> ZoneInfo:
@@ -35,7 +35,7 @@ def _named_zone(name: object) -> ZoneInfo:
 
 
 def fixed_offset(text: str) -> tzinfo | None:
-    """The clock that "UTC+01:00" or "-5" names."""
+    """Parse an offset such as "UTC+01:00" or "-5". Return None for any other text."""
     offset = re.fullmatch(r"(?:UTC|GMT)?([+-])(0?\d|1[0-4])(?::?([0-5]\d))?", text)
     if not offset:
         return None
@@ -47,7 +47,7 @@ def _zone_or_offset(name: object) -> tzinfo:
     return fixed_offset(str(name)) or _named_zone(name)
 
 
-def _moment(value: object) -> datetime:
+def _start_time(value: object) -> datetime:
     try:
         moment = datetime.fromisoformat(value) if isinstance(value, str) else value
     except ValueError:
@@ -71,11 +71,6 @@ def _lower(word: object) -> object:
     return word.lower() if isinstance(word, str) else word
 
 
-FileName = Annotated[str, Field(pattern=r"^[^\x00]+$")]
-# Either our name for each column, and the file's name or number for it; or the names of all, in order.
-Columns = dict[str, str | int] | tuple[str, ...]
-
-
 class SettingsTable(BaseModel):
     """A table of scenario.toml. An unknown key is an error."""
 
@@ -85,7 +80,7 @@ class SettingsTable(BaseModel):
 
     @field_validator("*", mode="before")
     @classmethod
-    def _true_is_not_one(cls, value: object, info: ValidationInfo) -> object:
+    def _refuse_boolean_as_number(cls, value: object, info: ValidationInfo) -> object:
         if isinstance(value, bool) and cls.model_fields[str(info.field_name)].annotation is not bool:
             raise ValueError("cannot be true or false")
         return value
@@ -110,7 +105,7 @@ class SpmdsSettings(SettingsTable):
 
 
 class HorizonSettings(SettingsTable):
-    start: Annotated[datetime, BeforeValidator(_moment)]
+    start: Annotated[datetime, BeforeValidator(_start_time)]
     timezone: Annotated[ZoneInfo, BeforeValidator(_named_zone)]
     slots: int = Field(ge=1, le=MAX_SLOTS)
     slot_minutes: float = Field(ge=0.01, le=24 * 60)
@@ -123,13 +118,14 @@ class HorizonSettings(SettingsTable):
 
 
 class FileSettings(SettingsTable):
-    """A file, and what it may leave unsaid if it is a table."""
+    """A file's name, and the keys that say how to read it if it is a table."""
 
-    file: FileName
+    file: str = Field(pattern=r"^[^\x00]+$")
     sheet: str | None = None
     encoding: Annotated[str | None, BeforeValidator(_encoding)] = None
     decimal: Literal[".", ","] | None = None
-    columns: Columns = Field(default_factory=dict)
+    # Either a map from valleyfill's column names to the file's headers or numbers, or a name for each column.
+    columns: dict[str, str | int] | tuple[str, ...] = Field(default_factory=dict)
     where: dict[str, str | int] = Field(default_factory=dict)
 
 
@@ -138,23 +134,23 @@ class DatedFileSettings(FileSettings):
     timezone: Annotated[tzinfo | None, BeforeValidator(_zone_or_offset)] = None
 
 
-def _as_table(name: object) -> object:
+def _name_as_settings(name: object) -> object:
     return {"file": name} if isinstance(name, str) else name
 
 
-# A second file: its name, or a table with the name and whatever else has to be said of it.
-SecondFile = Annotated[FileSettings | None, BeforeValidator(_as_table)]
+# A further file, such as the feeder's loads: either its name, or a TOML table with `file` and other keys.
+SecondFile = Annotated[FileSettings | None, BeforeValidator(_name_as_settings)]
 
 
 class FeederSettings(FileSettings):
     kv: float | None = Field(default=None, ge=0.01, le=800)
     min_voltage_pu: float = Field(default=0.95, gt=0, le=1.2)
     model: Annotated[Literal["ac", "lindistflow"], BeforeValidator(_lower)] = "ac"
-    # For a table:
+    # For a feeder that is a table:
     loads: SecondFile = None
     source: str | int | None = None
     base_mva: float | None = Field(default=None, ge=1e-6, le=1e6)
-    # For another tool's model:
+    # For an OpenDSS, pandapower or MATPOWER model:
     ratings: bool = False
     generation: float = Field(default=1, ge=0)
 
@@ -182,7 +178,7 @@ class FleetSettings(DatedFileSettings):
         return self
 
 
-class Settings(SettingsTable):
+class ScenarioSettings(SettingsTable):
     version: int = Field(default=VERSION, ge=1, le=VERSION)
     horizon: HorizonSettings
     feeder: FeederSettings

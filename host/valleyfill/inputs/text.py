@@ -1,4 +1,4 @@
-"""A file's bytes, and the text that they spell."""
+"""Reads a file's bytes, and decodes them whatever their encoding."""
 
 import codecs
 import re
@@ -6,10 +6,10 @@ import unicodedata
 from pathlib import Path
 
 from valleyfill.errors import InputError, did_you_mean
-from valleyfill.inputs.limits import MAX_FILE_BYTES, refuse_above
+from valleyfill.inputs.size_limits import MAX_FILE_BYTES, refuse_above
 
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_MARKS = (
+# UTF-32's little-endian byte-order mark begins with UTF-16's, so it is tried first.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -39,8 +39,8 @@ def read_bytes(path: Path, limit_bytes: int = MAX_FILE_BYTES) -> bytes:
 
 
 def decode(data: bytes, path: Path, encoding: str | None = None) -> tuple[str, str | None]:
-    """The text, and the code page if that had to be guessed."""
-    encoding = encoding or _unicode_form(data)
+    """Return the text, and the name of its encoding if that had to be guessed."""
+    encoding = encoding or _detect_unicode(data)
     guess = None
     try:
         text = data.decode(encoding or "utf-8")
@@ -50,15 +50,15 @@ def decode(data: bytes, path: Path, encoding: str | None = None) -> tuple[str, s
         text, guess = _decode_legacy(data)
     if text.count("\0", 0, 4096) > 4:
         raise InputError("this is not a text file", path)
-    # A Mac writes an accent as a character of its own; names must match whichever way they were written.
+    # macOS stores an accent as a separate character. Normalizing makes names match in either form.
     return unicodedata.normalize("NFC", text.lstrip("\ufeff")), guess
 
 
-def _unicode_form(data: bytes) -> str | None:
-    for mark, encoding in _MARKS:
+def _detect_unicode(data: bytes) -> str | None:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
-    # Without a mark, UTF-16 shows in the zero byte beside each ASCII character.
+    # Without a byte-order mark, UTF-16 is recognized by the zero byte beside each ASCII character.
     even, odd = data[0:2000:2], data[1:2000:2]
     for zeros, letters, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
         if zeros.count(0) > len(zeros) / 2 and letters.count(0) < len(letters) / 10:
@@ -67,13 +67,13 @@ def _unicode_form(data: bytes) -> str | None:
 
 
 def _decode_legacy(data: bytes) -> tuple[str, str]:
-    """Detectors go astray on a table that is nearly all ASCII, so the commonest cases are tried first."""
-    mostly = data.decode("utf-8", "surrogateescape")
-    strays = len(re.findall("[\udc80-\udcff]", mostly))
-    if len(re.findall("[^\0-\x7f]", mostly)) >= 3 * strays:
-        mended = re.sub("[\udc80-\udcff]", lambda stray: chr(ord(stray[0]) - 0xDC00), mostly)
-        return mended, "UTF-8 with stray Latin-1 bytes"
-    # Western words have an accent here and there; other scripts come as long runs of high bytes.
+    """Encoding detectors often fail on nearly pure ASCII, so the most common cases are tried first."""
+    as_utf8 = data.decode("utf-8", "surrogateescape")
+    invalid_bytes = len(re.findall("[\udc80-\udcff]", as_utf8))
+    if len(re.findall("[^\0-\x7f]", as_utf8)) >= 3 * invalid_bytes:
+        repaired = re.sub("[\udc80-\udcff]", lambda stray: chr(ord(stray[0]) - 0xDC00), as_utf8)
+        return repaired, "UTF-8 with stray Latin-1 bytes"
+    # Western European text has single bytes above 127. Other scripts have long runs of them.
     if re.search(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]", data):
         from charset_normalizer import from_bytes
 

@@ -1,1 +1,1 @@
-"""Load curves, read into the baseline of one horizon."""
+"""Reads a load curve into the baseline: the load without the cars, in each slot of the horizon."""

@@ -1,11 +1,10 @@
-"""Load curves that spread their times over several columns, rearranged to one reading for each row."""
+"""Rearranges load curves whose times are spread over several columns, so that each row has one time."""
 
 import re
 
-from valleyfill.inputs.curves.loads import LOAD
-from valleyfill.inputs.curves.stamps import PERIOD, PERIODS_IN_A_DAY, TIME, has_clock, time_columns
-from valleyfill.inputs.tables.columns import squash
-from valleyfill.inputs.tables.table import Found, Table
+from valleyfill.inputs.curves.time_columns import CLOCK, PERIODS_IN_A_DAY, has_clock, timelike_columns
+from valleyfill.inputs.tables.columns import normalize
+from valleyfill.inputs.tables.table import FoundColumn, Table
 
 _PARTS = {
     "year": ("year", "yr", "yyyy", "jahr"),
@@ -17,17 +16,18 @@ _PARTS = {
 _NUMBERED = re.compile(r"(?:h|he|hr|hour|hh|period)?(\d{1,4})")
 
 
-def join_parts(table: Table) -> None:
-    """A year, a month and a day become one column of dates, and an hour and a minute one of times."""
-    at = {part: i for i, name in enumerate(table.header) for part in _PARTS if squash(name) in _PARTS[part]}
-    stamped = time_columns(table)
-    if any(has_clock(table, index) and not _is_clock(table.cells[index][0]) for index in stamped):
-        return  # they only repeat a full stamp
+def join_date_parts(table: Table) -> None:
+    """Join year, month and day into one column of dates, and hour and minute into one column of times."""
+    names = list(map(normalize, table.header))
+    at = {part: index for index, name in enumerate(names) for part in _PARTS if name in _PARTS[part]}
+    timelike = timelike_columns(table)
+    if any(has_clock(table, index) and not CLOCK.match(table.cells[index][0]) for index in timelike):
+        return  # another column already has the full date and time
     for parts, spelling in (
         (("year", "month", "day"), "{}-{:0>2}-{:0>2}"),
         (("hour", "minute"), "{}:{:0>2}"),
     ):
-        if all(part in at and at[part] not in stamped for part in parts):
+        if all(part in at and at[part] not in timelike for part in parts):
             first, *others = indices = [at[part] for part in parts]
             table.cells[first] = list(map(spelling.format, *(table.cells[index] for index in indices)))
             table.header[first] = " ".join(table.header[index] for index in indices)
@@ -35,15 +35,15 @@ def join_parts(table: Table) -> None:
                 table.cells[index] = [""] * len(table)
 
 
-def unfold_days(table: Table) -> None:
-    """A row for each date, with a column for each of its intervals, becomes a row for each interval."""
-    dates = time_columns(table)
+def unpivot_days(table: Table) -> None:
+    """Turn a row for each date, with a column for each interval of the day, into a row for each interval."""
+    dates = timelike_columns(table)
     if not dates or any(has_clock(table, index) for index in dates):
         return
-    when, labels = TIME, {index: name for index, name in enumerate(table.header) if _is_clock(name)}
+    time_name, labels = "time", {index: name for index, name in enumerate(table.header) if CLOCK.match(name)}
     if not labels:
-        numbers = (_NUMBERED.fullmatch(squash(name)) for name in table.header)
-        when, labels = PERIOD, {index: number[1] for index, number in enumerate(numbers) if number}
+        numbers = (_NUMBERED.fullmatch(normalize(name)) for name in table.header)
+        time_name, labels = "period", {index: number[1] for index, number in enumerate(numbers) if number}
     if len(labels) < min(PERIODS_IN_A_DAY) or "period" in table:
         return
     kept = [index for index in range(len(table.header)) if index not in labels]
@@ -51,22 +51,10 @@ def unfold_days(table: Table) -> None:
     if not filled:
         raise table.error("the curve has no readings")
     table.note(f"a row for each day, with {len(labels)} columns of readings")
-    table.faults = {new: table.faults[row] for new, (row, _) in enumerate(filled) if row in table.faults}
-    table.rows = [table.rows[row] for row, _ in filled]
-    table.cells = [
-        *([table.cells[index][row] for row, _ in filled] for index in kept),
-        [labels[index] for _, index in filled],
-        [table.cells[index][row] for row, index in filled],
-    ]
+    readings = [table.cells[index][row] for row, index in filled]
+    table.cells = [table.cells[index] for index in kept]
+    table.select_rows([row for row, _ in filled])
+    table.cells += [[labels[index] for _, index in filled], readings]
     table.header = [*(table.header[index] for index in kept), "the headers", "the readings"]
-    table.found = {
-        name: Found(found.column, kept.index(found.index), found.unit)
-        for name, found in table.found.items()
-        if name == "unit"
-    }
-    table.found[when.name] = Found(when, len(kept), None)
-    table.found["load"] = Found(LOAD, len(kept) + 1, None, mapped=True)
-
-
-def _is_clock(text: str) -> bool:
-    return bool(re.match(r"\d\d?:\d\d", text))
+    table.found = {"unit": FoundColumn(kept.index(table.found["unit"].index))} if "unit" in table else {}
+    table.found |= {time_name: FoundColumn(len(kept)), "load": FoundColumn(len(kept) + 1, mapped=True)}

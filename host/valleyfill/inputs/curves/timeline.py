@@ -1,119 +1,121 @@
-"""When each row of a load curve begins, in real time."""
+"""Works out the instant at which each reading of a load curve starts, across clock changes."""
 
 from dataclasses import dataclass
-from datetime import datetime, timedelta, timezone, tzinfo
+from datetime import datetime, timedelta, timezone
 
 import numpy as np
 
 from valleyfill.arrays import Bools, Floats, Ints
-from valleyfill.inputs.curves.readings import usual_step_s
-from valleyfill.inputs.curves.stamps import CurveTimes
-from valleyfill.inputs.tables.clocks import Instants, localize, shown
+from valleyfill.inputs.curves.time_columns import CurveTimes
 from valleyfill.inputs.tables.table import Table
-from valleyfill.inputs.tables.times import DAY_S
+from valleyfill.inputs.tables.time_zones import Instants, localize
+from valleyfill.inputs.tables.timestamps import DAY_S
 from valleyfill.problem.horizon import Horizon
+from valleyfill.wording import format_time
 
 
 @dataclass(frozen=True)
 class Timeline:
-    row: Ints  # [reading] index into the table; a typical day's rows come once for each day
+    row: Ints  # [reading] index into the table; a typical day's rows appear once for each day
     start_s: Floats  # [reading] since the epoch; NaN in an hour that the clocks skip
-    step_s: float | None  # None if there is no usual one
-    day: Ints | None = None  # [reading] since 1970, for a typical day
+    step_s: float | None  # None if the readings are irregular
+    day: Ints | None = None  # [reading] days since 1970, for a typical day only
 
 
-def lay_out(table: Table, times: CurveTimes, horizon: Horizon, rows: Ints, values: Floats) -> Timeline:
-    """`values` [reading, column] are those of the `rows` that make up one series."""
+def build_timeline(table: Table, times: CurveTimes, horizon: Horizon, rows: Ints, values: Floats) -> Timeline:
+    """`rows` are those of one series, and `values` [reading, column] are their loads."""
     if np.isnan(times.stamps.day[rows]).all():
-        return _typical_days(table, times, horizon, rows)
-    wall_s, offset_s = times.stamps.wall_s[rows], times.stamps.offset_s[rows]
-    zone = times.zone
-    step_s = usual_step_s(localize(wall_s, zone, offset_s).first_s, horizon)
-    back_s = _back_s(table, times, step_s)
+        return _repeat_typical_day(table, times, horizon, rows)
+    zone, wall_s, offset_s = times.zone, times.stamps.wall_s[rows], times.stamps.offset_s[rows]
+    as_written = localize(wall_s, zone, offset_s)
+    step_s = _usual_step_s(as_written.first_s, horizon)
+    shift_s = _shift_to_start_s(table, times, step_s)
 
-    # Near a change of the clocks, stamps are kept in several ways. The right one leaves the series regular.
-    by_start = localize(wall_s - back_s, zone, offset_s)
-    ways = [_in_file_order(by_start, values)]
-    if times.ending:
-        ways.append(_in_file_order(localize(wall_s, zone, offset_s), values) - back_s)
-    if times.counted:
-        ways.append(localize(times.stamps.day[rows] * DAY_S, zone).first_s + times.stamps.clock_s[rows])
+    # Files label the intervals around a clock change in several ways. The most regular result is taken.
+    starts = localize(wall_s - shift_s, zone, offset_s)
+    candidates = [_resolve_repeated_hour(starts, values)]
+    if times.interval_ending:
+        candidates.append(_resolve_repeated_hour(as_written, values) - shift_s)
+    if times.numbered:
+        candidates.append(localize(times.stamps.day[rows] * DAY_S, zone).first_s + times.stamps.clock_s[rows])
     loaded = (np.nan_to_num(values) != 0).any(axis=1)
-    start_s = min(ways, key=lambda way: _breaks(way, loaded, step_s))
+    start_s = min(candidates, key=lambda candidate: _count_irregularities(candidate, loaded, step_s))
 
-    if (phantom := np.isnan(start_s) & loaded).any():
-        standard = _standard_time(zone, horizon)
-        cause = f"row {table.rows[rows[phantom.argmax()]]} has a reading in the hour that {zone} skips"
+    seasons = [datetime(horizon.time(0).year, month, 1, tzinfo=zone) for month in (1, 7)]
+    standard = timezone(min(season.utcoffset() or timedelta() for season in seasons))
+    hint = f'If the file\'s clock ignores summer time, set [baseline] timezone = "{standard}"'
+    if (impossible := np.isnan(start_s) & loaded).any():
+        cause = f"row {table.rows[rows[impossible.argmax()]]} has a reading in the hour that {zone} skips"
         if not times.zone_is_stated:
             table.warn(
                 f"{cause}, so the file's clock is taken to ignore summer time, and to stay at {standard}. "
-                "[baseline] timezone names another"
+                "For another zone, set [baseline] timezone"
             )
-            return Timeline(rows, localize(wall_s - back_s, standard, offset_s).first_s, step_s)
-        table.warn(
-            f"{cause}, which is left out. If the file's clock ignores summer time, "
-            f'set [baseline] timezone = "{standard}"'
-        )
-    if by_start.doubled.any() and start_s is ways[0]:
-        _warn_if_not_doubled(table, times, horizon, by_start, start_s)
+            return Timeline(rows, localize(wall_s - shift_s, standard, offset_s).first_s, step_s)
+        table.warn(f"{cause}, which is left out. {hint}")
+    repeated = starts.repeated
+    if repeated.any() and start_s is candidates[0] and not np.isin(starts.second_s[repeated], start_s).any():
+        # The file does not show whether the second readings were dropped or its clock never changed.
+        hour = format_time(starts.first_s[repeated].min(), zone)
+        table.warn(f"the hour from {hour} comes twice in {zone}, but once in the file. {hint}")
     table.note(f"times are in {zone}" if np.isnan(offset_s).any() else "times have their own offsets")
     return Timeline(rows, start_s, step_s)
 
 
-def _back_s(table: Table, times: CurveTimes, step_s: float | None) -> float:
-    """From a stamp to the start of its interval."""
-    if not times.ending:
+def _usual_step_s(times_s: Floats, horizon: Horizon | None = None) -> float | None:
+    """Find the step of a regular series. A meter's step can change, so the times near the horizon decide."""
+    times_s = np.unique(np.round(times_s[np.isfinite(times_s)]))
+    if horizon:
+        near = times_s[(times_s >= horizon.start_s - DAY_S / 2) & (times_s <= horizon.end_s + DAY_S / 2)]
+        times_s = near if len(near) > 3 else times_s
+    if len(times_s) < 2:
+        return None
+    steps_s = np.diff(times_s)
+    median_s = float(np.median(steps_s))
+    if (steps_s == median_s).mean() > 0.5:
+        return median_s
+    close = np.abs(steps_s - median_s) < median_s / 20  # a logger's timestamps drift by a few seconds
+    return float(steps_s[close].mean()) if close.mean() > 0.8 else None
+
+
+def _shift_to_start_s(table: Table, times: CurveTimes, step_s: float | None) -> float:
+    """Return how long before its timestamp each interval starts."""
+    if not times.interval_ending:
         return 0
     if step_s is None:
         raise table.error(
-            'the times end intervals of no usual length. If they start them, set [baseline] stamps = "start"'
+            "the times are read as the ends of intervals, but the intervals have no usual length. "
+            'If they are the starts, set [baseline] stamps = "start"'
         )
-    table.note('each time is the end of its interval; [baseline] stamps = "start" says otherwise')
+    table.note('each time is the end of its interval; if it is the start, set [baseline] stamps = "start"')
     return step_s
 
 
-def _in_file_order(instants: Instants, values: Floats) -> Floats:
-    """A time in the doubled hour is the earlier one at first, and the later one once its value differs."""
+def _resolve_repeated_hour(instants: Instants, values: Floats) -> Floats:
+    """In the repeated hour, a time's first row is the earlier instant, and another value marks the later."""
     start_s = np.where(instants.skipped, np.nan, instants.first_s)
-    doubled = np.flatnonzero(instants.doubled)
-    if len(doubled):
+    repeated = np.flatnonzero(instants.repeated)
+    if len(repeated):
         steps_s = np.diff(instants.first_s)
         backwards = (steps_s < 0).sum() > 3 * (steps_s > 0).sum()
-        for time_s in np.unique(instants.first_s[doubled]):
-            rows = doubled[instants.first_s[doubled] == time_s][:: -1 if backwards else 1]
+        for time_s in np.unique(instants.first_s[repeated]):
+            rows = repeated[instants.first_s[repeated] == time_s][:: -1 if backwards else 1]
             differs = (np.nan_to_num(values[rows]) != np.nan_to_num(values[rows[0]])).any(axis=1)
             later = rows[differs] if differs.any() else rows[(len(rows) + 1) // 2 :]
             start_s[later] = instants.second_s[later]
     return start_s
 
 
-def _breaks(start_s: Floats, loaded: Bools, step_s: float | None) -> int:
+def _count_irregularities(start_s: Floats, loaded: Bools, step_s: float | None) -> int:
     known_s = np.sort(start_s[np.isfinite(start_s)])
     return int((np.isnan(start_s) & loaded).sum() + (np.abs(np.diff(known_s) - (step_s or 0)) > 1).sum())
 
 
-def _standard_time(zone: tzinfo, horizon: Horizon) -> timezone:
-    seasons = [datetime(horizon.time(0).year, month, 1, tzinfo=zone) for month in (1, 7)]
-    return timezone(min(season.utcoffset() or timedelta() for season in seasons))
-
-
-def _warn_if_not_doubled(
-    table: Table, times: CurveTimes, horizon: Horizon, instants: Instants, start_s: Floats
-) -> None:
-    """Either the second readings were dropped, or the clock never changed. The file cannot say which."""
-    if not np.isin(instants.second_s[instants.doubled], start_s).any():
-        hour = shown(instants.first_s[instants.doubled].min(), times.zone)
-        table.warn(
-            f"the hour from {hour} comes twice in {times.zone}, but once in the file. If its clock ignores "
-            f'summer time, set [baseline] timezone = "{_standard_time(times.zone, horizon)}"'
-        )
-
-
-def _typical_days(table: Table, times: CurveTimes, horizon: Horizon, rows: Ints) -> Timeline:
-    """Every day follows the clock: an hour that comes twice has its load twice."""
+def _repeat_typical_day(table: Table, times: CurveTimes, horizon: Horizon, rows: Ints) -> Timeline:
+    """Repeat the day on the local clock, so that an hour that comes twice has its load twice."""
     clock_s = times.stamps.clock_s[rows]
-    step_s = usual_step_s(clock_s)
-    clock_s = clock_s - _back_s(table, times, step_s)
+    step_s = _usual_step_s(clock_s)
+    clock_s = clock_s - _shift_to_start_s(table, times, step_s)
     if (clock_s == 0).any():  # a closing 24:00 only repeats the opening
         rows, clock_s = rows[clock_s < DAY_S], clock_s[clock_s < DAY_S]
     days = np.arange(horizon.start_s // DAY_S - 2, horizon.end_s // DAY_S + 2).astype(np.intp)
@@ -122,7 +124,7 @@ def _typical_days(table: Table, times: CurveTimes, horizon: Horizon, rows: Ints)
     instants = localize(np.add.outer(days * DAY_S, clock_s % DAY_S).ravel(), times.zone, offset_s)
     table.note("no dates, so this is a typical day, and it repeats")
     once = ~instants.skipped if step_s else np.ones(len(row), dtype=np.bool_)
-    twice = instants.doubled & bool(step_s)
+    twice = instants.repeated & bool(step_s)
     return Timeline(
         row=np.concatenate([row[once], row[twice]]),
         start_s=np.concatenate([instants.first_s[once], instants.second_s[twice]]),

@@ -1,1 +1,1 @@
-"""Fleet files, and the charging records that other systems export."""
+"""Reads fleet files and exported charging records. A stay lasts from a car's arrival to its departure."""

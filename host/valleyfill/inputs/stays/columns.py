@@ -3,14 +3,14 @@
 import re
 from itertools import product
 
-from valleyfill.inputs.tables.clocks import ZONE
 from valleyfill.inputs.tables.columns import ENERGY, FRACTION, POWER, Column
 from valleyfill.inputs.tables.layout import TIME_LIKE
+from valleyfill.inputs.tables.time_zones import ZONE_COLUMN
 
-# A file that calls these by our names is a fleet file, and is held to every row.
-OWN_NAMES = ("id", "arrival", "departure", "energy_kwh")
+# A file with these headers is in valleyfill's own format, so a bad row in it is an error.
+NATIVE_NAMES = {"id", "arrival", "departure", "energy_kwh"}
 
-# Plugging in and out go before the start and end of charging, which lie between them.
+# Plug-in and plug-out rank above the start and end of charging, which cover only a part of the stay.
 _STARTS = (
     "arrival arrive arrived plugin pluggedin startplugin connectionstart carconnected start started begin "
     "sessionstart transactionstart starttransaction chargestart chargingstart ankunft beginn ladebeginn "
@@ -25,27 +25,27 @@ _ENDS = (
 _CONNECTS = "connect connected connection"  # tried last: a "connection time" is often the stay's length
 
 
-def _joined(first: str, second: str) -> str:
-    """Each of the first words with each of the second; a lone _ stands for no word."""
+def _combine(first: str, second: str) -> str:
+    """Join each of the first words to each of the second. A lone _ stands for no word."""
     return " ".join((a + b).replace("_", "") for a, b in product(first.split(), second.split()))
 
 
-def _times(events: str) -> str:
-    stems = _joined(events, "_ time datetime timestamp at dateandtime zeit")
-    return f"{_joined(stems, '_ utc gmt local')} {_joined('utc local time datetime', events)}"
+def _time_headers(events: str) -> str:
+    stems = _combine(events, "_ time datetime timestamp at dateandtime zeit")
+    return f"{_combine(stems, '_ utc gmt local')} {_combine('utc local time datetime', events)}"
 
 
 def _is_time(cell: str) -> bool:
-    """Spelled out or as a serial number, unlike the bare hours that some exports add under a like name."""
+    """Accept a written time or a serial number, but not the bare hours that some exports also have."""
     return bool(TIME_LIKE.search(cell[:100]) or re.match(r"\d{5}", cell))
 
 
-_CHARGERS = _joined(
+_CHARGERS = _combine(
     "charger evse cp chargepoint chargingpoint chargebox ladepunkt borne idborne station chargingstation "
     "ladestation meter user driver participant vehicle car ev customer card",
     "id _ name number no",
 )
-_RECORDS = _joined("session transaction chargingevent event", "id _")
+_RECORDS = _combine("session transaction chargingevent event", "id _")
 _BUS = Column("bus", "bus node busid nodeid busname nodename", optional=True)
 _RATES = (
     Column(
@@ -60,14 +60,16 @@ _RATES = (
 )
 STAY_COLUMNS = (
     Column("id", f"id name {_RECORDS}"),
-    # In an export, "id" numbers the records. This names the charger, or failing that the driver or the car.
-    Column("charger", f"{_CHARGERS} rfid idtag", suits=bool),
-    Column("connector", _joined("connector port socket outlet", "id _ number no") + " idconnecteurborne"),
+    # In an export, "id" usually numbers the records. This column names the charger, the driver or the car.
+    Column("charger", f"{_CHARGERS} rfid idtag", cell_test=bool),
+    Column("connector", _combine("connector port socket outlet", "id _ number no") + " idconnecteurborne"),
     _BUS,
-    Column("arrival", f"{_times(_STARTS)} {_times(_CONNECTS)} from created", suits=_is_time),
-    Column("arrival_date", _joined(f"{_STARTS} {_CONNECTS} _", "date day datum") + " datestart"),
-    Column("departure", f"{_times(_ENDS)} to", suits=_is_time),
-    Column("departure_date", f"{_joined(_ENDS, 'date day datum')} dateend"),
+    Column(
+        "arrival", f"{_time_headers(_STARTS)} {_time_headers(_CONNECTS)} from created", cell_test=_is_time
+    ),
+    Column("arrival_date", _combine(f"{_STARTS} {_CONNECTS} _", "date day datum") + " datestart"),
+    Column("departure", f"{_time_headers(_ENDS)} to", cell_test=_is_time),
+    Column("departure_date", f"{_combine(_ENDS, 'date day datum')} dateend"),
     Column(
         "duration_h",
         "pluginduration connectionduration connectedtime totalduration parktime staytime dwelltime duration",
@@ -83,7 +85,7 @@ STAY_COLUMNS = (
         ENERGY | {"kilowatthours": 1.0, "watthours": 1e-3},
     ),
     *_RATES,
-    ZONE,
+    ZONE_COLUMN,
     Column("departure_timezone", "endtimezone"),
 )
 CHARGER_COLUMNS = (Column("id", f"id {_CHARGERS} name"), _BUS, *_RATES)

@@ -1,4 +1,4 @@
-"""A table of stays, read into the fleet of one horizon."""
+"""Reads a table of stays into the fleet of one horizon."""
 
 import re
 from dataclasses import replace
@@ -6,52 +6,48 @@ from dataclasses import replace
 import numpy as np
 
 from valleyfill.arrays import Floats, Ints
-from valleyfill.inputs.limits import MAX_CELLS, MAX_STAYS, refuse_above
-from valleyfill.inputs.remarks import quoted, some_rows
+from valleyfill.inputs.input_file import InputFile
 from valleyfill.inputs.settings import FleetSettings
-from valleyfill.inputs.stays.chargers import read_equipment
-from valleyfill.inputs.stays.columns import OWN_NAMES, STAY_COLUMNS
+from valleyfill.inputs.size_limits import MAX_CELLS, MAX_STAYS, refuse_above
+from valleyfill.inputs.stays.columns import NATIVE_NAMES, STAY_COLUMNS
+from valleyfill.inputs.stays.equipment import read_equipment
 from valleyfill.inputs.stays.times import read_times
-from valleyfill.inputs.tables.clocks import shown
-from valleyfill.inputs.tables.read import Source, read_table
+from valleyfill.inputs.tables.read import read_table
 from valleyfill.inputs.tables.table import Table
 from valleyfill.problem.feeder import Feeder
 from valleyfill.problem.fleet import Fleet
 from valleyfill.problem.horizon import Horizon
-from valleyfill.wording import abbreviate, counted
+from valleyfill.wording import abbreviate, counted, format_time, quoted, row_list
 
-_CONTROL = re.compile("[\0-\x1f\x7f-\x9f\ud800-\udfff]")
-# The median energy of a stay lies in one of these ranges, which settles a unit that no header gives.
-_USUAL_ENERGY = {"kwh": (0.2, 150), "wh": (500, 150_000)}
+_CONTROL_CHARACTER = re.compile("[\0-\x1f\x7f-\x9f\ud800-\udfff]")
+# If the header gives no unit, the range that holds the stays' median energy decides it.
+_USUAL_ENERGY = {"kWh": (0.2, 150), "Wh": (500, 150_000)}
 _LONG_STAY_S = 14 * 86_400
 
 
-def read_fleet(source: Source, settings: FleetSettings, horizon: Horizon, feeder: Feeder) -> Fleet:
-    table = read_table(source, STAY_COLUMNS)
-    strict = _check_columns(table)
+def read_fleet(file: InputFile, settings: FleetSettings, horizon: Horizon, feeder: Feeder) -> Fleet:
+    table = read_table(file, STAY_COLUMNS)
+    native = _choose_columns(table)
     ids = _read_ids(table)
     arrival_s, departure_s = read_times(table, settings, horizon)
     table.flag(departure_s <= arrival_s, lambda row: _out_of_order(arrival_s[row], departure_s[row], horizon))
-    tonight = (arrival_s < horizon.end_s) & (departure_s > horizon.start_s)
-    refuse_above(MAX_STAYS, int(tonight.sum()), "stays in the horizon", table.path)
-    refuse_above(MAX_CELLS, int(tonight.sum()) * horizon.slots, "stays times slots", table.path)
+    in_horizon = (arrival_s < horizon.end_s) & (departure_s > horizon.start_s)
+    refuse_above(MAX_STAYS, int(in_horizon.sum()), "stays in the horizon", table.path)
+    refuse_above(MAX_CELLS, int(in_horizon.sum()) * horizon.slots, "stays times slots", table.path)
     energy_kwh = _read_energy(table)
-    equipment = read_equipment(source, settings, table, ids, feeder)
+    equipment = read_equipment(table, settings, ids, feeder)
     bus_of = _bus_of_each_id(table, ids, equipment.buses, placed=bool(settings.place))
 
     numbering: dict[str, int] = {}
-    owner = np.array([numbering.setdefault(name, len(numbering)) for name in ids], dtype=np.intp)
-    order = np.lexsort((arrival_s, owner))
+    id_number = np.array([numbering.setdefault(name, len(numbering)) for name in ids], dtype=np.intp)
+    order = np.lexsort((arrival_s, id_number))
     _flag_overlaps(table, ids, order, arrival_s, departure_s)
-    if strict:
-        table.refuse_bad_rows()
-    else:
-        table.skip_bad_rows()
+    table.handle_bad_rows(strict=native)
 
-    kept = order[(table.good & tonight)[order]]
-    _, firsts, charger = np.unique(owner[kept], return_index=True, return_inverse=True)
+    kept = order[(table.good & in_horizon)[order]]
+    _, firsts, charger = np.unique(id_number[kept], return_index=True, return_inverse=True)
     names = tuple(ids[row] for row in kept[firsts])
-    bus_of |= _place(table, [name for name in names if name not in bus_of], feeder)
+    bus_of |= _spread_over_loads(table, [name for name in names if name not in bus_of], feeder)
     fleet = Fleet(
         ids=names,
         buses=tuple(bus_of[name] for name in names),
@@ -63,13 +59,13 @@ def read_fleet(source: Source, settings: FleetSettings, horizon: Horizon, feeder
         max_kw=equipment.max_kw[kept],
         min_kw=equipment.min_kw[kept],
     )
-    _tell_of_horizon(table, fleet, horizon, arrival_s[table.good], departure_s[table.good])
+    _note_stays(table, fleet, horizon, arrival_s[table.good], departure_s[table.good])
     _warn_of_requests(table, fleet, horizon, kept)
     return fleet
 
 
-def _check_columns(table: Table) -> bool:
-    """Whether the file is strict."""
+def _choose_columns(table: Table) -> bool:
+    """Choose the columns to use, and return whether the file is in valleyfill's own format."""
     if "arrival_date" not in table:
         lists_chargers = "energy_kwh" not in table and {"max_kw", "bus"} & set(table.found)
         table.require("arrival", ". A table of chargers goes in [fleet] chargers" if lists_chargers else "")
@@ -78,20 +74,21 @@ def _check_columns(table: Table) -> bool:
     elif "duration_h" not in table:
         table.require("departure")
     table.require("energy_kwh")
-    strict = all(name in table and table.found[name].ours for name in OWN_NAMES)
+    own_names = {name for name, found in table.found.items() if found.native}
+    native = own_names >= NATIVE_NAMES
     charger = table.found.pop("charger", None)
-    if charger and not strict and not ("id" in table and table.found["id"].mapped):
+    if charger and not native and not ("id" in table and table.found["id"].mapped):
         table.found.pop("id", None)
-        table.found = {"id": replace(charger, ours=False)} | table.found
+        table.found = {"id": replace(charger, native=False)} | table.found
     elif "connector" in table and not table.found["connector"].mapped:
         del table.found["connector"]
-    if all(name in table and table.found[name].ours for name in OWN_NAMES[1:]):
+    if own_names >= NATIVE_NAMES - {"id"}:
         table.require("id")
-    if not strict:
+    if not native:
         table.blank_absent_values()
-    table.note("a fleet file, so a bad row is an error" if strict else "an export, so bad rows are skipped")
+    table.note("a fleet file, so a bad row is an error" if native else "an export, so bad rows are skipped")
     table.note_columns()
-    return strict
+    return native
 
 
 def _read_ids(table: Table) -> list[str]:
@@ -99,22 +96,18 @@ def _read_ids(table: Table) -> list[str]:
         table.note("no column names the charger, so each row has one of its own")
         return [f"row{row}" for row in table.rows]
     table.flag_empty("id")
-    ids = list(map(str.__str__, table.text("id")))
-    if "connector" in table:
-        ids = [
-            f"{name}/{port}" if port else name
-            for name, port in zip(ids, table.text("connector"), strict=True)
-        ]
-    if _CONTROL.search("".join(ids)):
-        unprintable = np.array([bool(_CONTROL.search(name)) for name in ids])
+    pairs = zip(table.text("id"), table.text("connector"), strict=True)
+    ids = [f"{name}/{connector}" if connector else str(name) for name, connector in pairs]
+    if _CONTROL_CHARACTER.search("".join(ids)):
+        unprintable = [bool(_CONTROL_CHARACTER.search(name)) for name in ids]
         table.flag(unprintable, lambda row: f"the id {quoted(ids[row])} holds a control character")
     return ids
 
 
 def _out_of_order(arrival_s: float, departure_s: float, horizon: Horizon) -> str:
+    departure, arrival = format_time(departure_s, horizon.zone), format_time(arrival_s, horizon.zone)
     if arrival_s == departure_s:
-        return f"the departure is at the arrival, {shown(arrival_s, horizon.zone)}: the stay has no length"
-    departure, arrival = shown(departure_s, horizon.zone), shown(arrival_s, horizon.zone)
+        return f"the departure is at the arrival, {arrival}: the stay has no length"
     return f"the departure, {departure}, is before the arrival, {arrival}"
 
 
@@ -127,25 +120,24 @@ def _read_energy(table: Table) -> Floats:
     label, median = table.label_of("energy_kwh"), np.median(energy[energy > 0])
     for unit, (lowest, highest) in _USUAL_ENERGY.items():
         if lowest <= median <= highest:
-            name = "kWh" if unit == "kwh" else "Wh"
-            table.note(f"{label} has no unit; its median, {median:g}, fits {name} alone")
-            return table.numbers("energy_kwh", unit)
+            table.note(f"{label} has no unit; its median, {median:g}, fits only {unit}")
+            return table.numbers("energy_kwh", unit.lower())
     why = f"{label} has no unit, and its median, {median:g}, does not show one"
     raise table.unit_error(["energy_kwh"], [["energy_kwh"], ["energy_wh"], ["energy_mwh"]], why)
 
 
 def _bus_of_each_id(table: Table, ids: list[str], buses: list[str], *, placed: bool) -> dict[str, str]:
-    """A charger stays where it is, so one of its rows may give the bus for all."""
+    """A charger does not move, so one of its rows may give the bus for all of them."""
     first: dict[str, int] = {}
     for row, (name, bus) in enumerate(zip(ids, buses, strict=True)):
-        if bus and row not in table.faults and buses[earlier := first.setdefault(name, row)] != bus:
-            table.faults[row] = (
+        if bus and row not in table.bad_rows and buses[earlier := first.setdefault(name, row)] != bus:
+            table.bad_rows[row] = (
                 f"{quoted(name)} is at bus {quoted(bus)}, but at {quoted(buses[earlier])} in row "
                 f"{table.rows[earlier]}. An id names one charger"
             )
     if not placed:
-        homeless = np.array([name not in first for name in ids], dtype=np.bool_)
-        table.flag(homeless, lambda _: 'the bus is missing, and [fleet] place = "loads" is not set')
+        without_bus = [name not in first for name in ids]
+        table.flag(without_bus, lambda _: 'the bus is missing, and [fleet] place = "loads" is not set')
     return {name: buses[row] for name, row in first.items()}
 
 
@@ -155,15 +147,15 @@ def _flag_overlaps(table: Table, ids: list[str], order: Ints, arrival_s: Floats,
     last = None
     for row in order[table.good[order]].tolist():
         if last is not None and ids[last] == ids[row] and arrivals[row] < departures[last]:
-            table.faults[row] = (
+            table.bad_rows[row] = (
                 f"this stay overlaps that in row {table.rows[last]}, under one id, {quoted(ids[row])}"
             )
         else:
             last = row
 
 
-def _place(table: Table, names: list[str], feeder: Feeder) -> dict[str, str]:
-    """Evenly along the loads, in the order of the ids, so that the order of the rows does not matter."""
+def _spread_over_loads(table: Table, names: list[str], feeder: Feeder) -> dict[str, str]:
+    """Spread the cars evenly over the load buses, in the order of their ids and not of their rows."""
     if not names:
         return {}
     loads = feeder.load_buses
@@ -173,24 +165,21 @@ def _place(table: Table, names: list[str], feeder: Feeder) -> dict[str, str]:
     return {name: loads[(2 * i + 1) * len(loads) // (2 * len(names))] for i, name in enumerate(sorted(names))}
 
 
-def _tell_of_horizon(
-    table: Table, fleet: Fleet, horizon: Horizon, arrival_s: Floats, departure_s: Floats
-) -> None:
+def _note_stays(table: Table, fleet: Fleet, horizon: Horizon, arrival_s: Floats, departure_s: Floats) -> None:
     stays = len(fleet.charger)
     if stays:
         outside = f"; outside it: {len(arrival_s) - stays:,}" if len(arrival_s) > stays else ""
         table.note(f"in the horizon: {counted(stays, 'stay')} of {counted(len(fleet.ids), 'car')}{outside}")
     elif len(arrival_s):
-        table.warn(
-            f"no stay overlaps the horizon, which starts at {shown(horizon.start_s, horizon.zone)}. They run "
-            f"from {shown(arrival_s.min(), horizon.zone)} to {shown(departure_s.max(), horizon.zone)}"
-        )
+        times_s = horizon.start_s, arrival_s.min(), departure_s.max()
+        start, first, last = (format_time(time_s, horizon.zone) for time_s in times_s)
+        table.warn(f"no stay overlaps the horizon, which starts at {start}. They run from {first} to {last}")
     else:
         table.warn("the file has no stays")
 
 
 def _warn_of_requests(table: Table, fleet: Fleet, horizon: Horizon, kept: Ints) -> None:
-    """`kept` [stay] has each stay's row."""
+    """`kept` [stay] holds the index of each stay's row."""
     possible_kwh = fleet.need_kwh(horizon) * fleet.efficiency
     lost_kwh = fleet.energy_kwh - possible_kwh
     short = np.flatnonzero(lost_kwh > 1e-6)
@@ -206,6 +195,6 @@ def _warn_of_requests(table: Table, fleet: Fleet, horizon: Horizon, kept: Ints) 
             + abbreviate(each, 3, "; ")
         )
     if long := sorted(table.rows[row] for row in kept[fleet.departure_s - fleet.arrival_s > _LONG_STAY_S]):
-        table.warn(f"a stay lasts over two weeks in {some_rows(long)}. Are its day and month swapped?")
+        table.warn(f"a stay lasts over two weeks in {row_list(long)}. Are its day and month swapped?")
     if huge := sorted(table.rows[row] for row in kept[fleet.max_kw > 1000]):
-        table.warn(f"max_kw is above 1,000 kW in {some_rows(huge)}. Is it in watts?")
+        table.warn(f"max_kw is above 1,000 kW in {row_list(huge)}. Is it in watts?")

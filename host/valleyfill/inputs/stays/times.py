@@ -1,71 +1,69 @@
-"""When each stay begins and ends: from one column or two, or from its length."""
+"""Reads when each stay begins and ends, from its dates and times or from its duration."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
 from valleyfill.arrays import Floats
-from valleyfill.inputs.remarks import quoted, some_rows
 from valleyfill.inputs.settings import FleetSettings
-from valleyfill.inputs.tables.clocks import Instants, in_listed_zones, localize, zone_of
 from valleyfill.inputs.tables.table import Table
-from valleyfill.inputs.tables.times import Stamps, TimeReader
+from valleyfill.inputs.tables.time_zones import Instants, apply_zone_column, find_zone, localize
+from valleyfill.inputs.tables.timestamps import TimeReader, Timestamps
 from valleyfill.problem.horizon import Horizon
-
-_NAMES = ("arrival", "arrival_date", "departure", "departure_date")
+from valleyfill.wording import row_list
 
 
 def read_times(table: Table, settings: FleetSettings, horizon: Horizon) -> tuple[Floats, Floats]:
-    """[row] Arrivals and departures, in seconds since the epoch; NaN in some bad rows."""
-    columns = [table.found[name].index for name in _NAMES if name in table]
-    zone = zone_of(table, columns, settings, horizon)
-    reader = TimeReader(table, settings, zone, columns)
-    arrives = in_listed_zones(table, "timezone", _stamps(table, reader, "arrival"), zone, settings)
+    """[row] Return arrivals and departures in seconds since the epoch. They may be NaN in bad rows."""
+    names = [name for name in ("arrival", "arrival_date", "departure", "departure_date") if name in table]
+    zone = find_zone(table, names, settings, horizon)
+    reader = TimeReader(table, names, settings.date_order, zone)
+    arrives = _read_event(table, reader, "arrival")
+    if not settings.timezone:
+        arrives = apply_zone_column(table, "timezone", arrives, zone)
     arrival = localize(arrives.wall_s, zone, arrives.offset_s)
-    if "departure" in table or "departure_date" in table:
-        zones = "departure_timezone" if "departure_timezone" in table else "timezone"
-        leaves = in_listed_zones(table, zones, _stamps(table, reader, "departure", arrives), zone, settings)
-        departure = localize(leaves.wall_s, zone, leaves.offset_s)
-    else:
+    if "duration_h" in table:
         end_s = arrival.first_s + 3600 * _duration_hours(table)
         departure = Instants(end_s, end_s)
+    else:
+        leaves = _read_event(table, reader, "departure", arrives)
+        if not settings.timezone:
+            zone_column = "departure_timezone" if "departure_timezone" in table else "timezone"
+            leaves = apply_zone_column(table, zone_column, leaves, zone)
+        departure = localize(leaves.wall_s, zone, leaves.offset_s)
     _warn_of_clock_changes(table, horizon, arrival, departure)
     if len(table):
         own_offsets = not np.isnan(arrives.offset_s[table.good]).any()
         table.note("times have their own offsets" if own_offsets else f"times are in {zone}")
-    # 02:40 to 02:10 is a short stay across the change of the clocks.
-    crosses = departure.doubled & (departure.first_s <= arrival.first_s)
+    # On the night when the clocks go back, 02:40 to 02:10 is a stay of half an hour.
+    crosses = departure.repeated & (departure.first_s <= arrival.first_s)
     return arrival.first_s, np.where(crosses, departure.second_s, departure.first_s)
 
 
-def _stamps(table: Table, reader: TimeReader, event: str, arrives: Stamps | None = None) -> Stamps:
-    """A time without a date takes it from the event's date column, or is the next after `arrives`."""
+def _read_event(table: Table, reader: TimeReader, event: str, after: Timestamps | None = None) -> Timestamps:
+    """A time with no date takes it from the event's date column, or is the first such time from `after`."""
     name = event if event in table else f"{event}_date"
-    table.flag_empty(name)
-    stamps = reader.read(table.found[name].index)
+    stamps = reader.read(name)
     day, undated = stamps.day, np.isnan(stamps.day) & ~np.isnan(stamps.clock_s)
     if undated.any() and name == event and f"{event}_date" in table:
-        table.flag_empty(f"{event}_date")
-        day = np.where(undated, reader.read(table.found[f"{event}_date"].index).day, day)
-    elif arrives is not None and np.isnan(day).all():
-        day = arrives.day + (stamps.clock_s < arrives.clock_s)
+        day = np.where(undated, reader.read(f"{event}_date").day, day)
+    elif after is not None and np.isnan(day).all():
+        day = after.day + (stamps.clock_s < after.clock_s)
         if undated.any():
             table.note("departures have no date, so each is within a day of its arrival")
-    label, cells = table.label_of(name), table.text(name)
-    table.flag(np.isnan(day), lambda row: f"{label} is {quoted(cells[row])}, which has no date")
-    # Spreadsheets leave out midnight, but a column with no times at all is not one of arrivals.
+    table.flag_unparsed(table.found[name].index, np.isnan(day), "which has no date")
+    # Spreadsheets write midnight as a date alone, so that is only wrong if the whole column has no times.
     if np.isnan(stamps.clock_s).all():
-        table.flag(
-            np.isnan(stamps.clock_s), lambda row: f"{label} is {quoted(cells[row])}, which has no time"
-        )
-    return Stamps(day, stamps.clock_s, stamps.offset_s)
+        table.flag_unparsed(table.found[name].index, np.isnan(stamps.clock_s), "which has no time")
+    return replace(stamps, day=day)
 
 
 def _duration_hours(table: Table) -> Floats:
     table.flag_empty("duration_h")
     clocks = [re.fullmatch(r"(\d{1,5}):([0-5]\d)(?::([0-5]\d))?", cell) for cell in table.text("duration_h")]
     if any(clocks):
-        table.flag_value("duration_h", np.array([not clock for clock in clocks]), "it must be like 10:30:00")
+        table.flag_value("duration_h", [not clock for clock in clocks], "it must be like 10:30:00")
         parts = np.array([clock.groups("0") if clock else ("nan",) * 3 for clock in clocks], dtype=np.float64)
         return np.asarray(parts @ [1, 1 / 60, 1 / 3600], dtype=np.float64)
     if table.found["duration_h"].unit is None:
@@ -77,10 +75,10 @@ def _duration_hours(table: Table) -> Floats:
 
 
 def _warn_of_clock_changes(table: Table, horizon: Horizon, arrival: Instants, departure: Instants) -> None:
-    tonight = table.good & (arrival.first_s < horizon.end_s) & (departure.first_s > horizon.start_s)
-    for unsure, reading in (
-        (arrival.doubled | departure.doubled, "comes twice, as the clocks go back; the first is taken"),
+    in_horizon = table.good & (arrival.first_s < horizon.end_s) & (departure.first_s > horizon.start_s)
+    for affected, outcome in (
+        (arrival.repeated | departure.repeated, "comes twice, as the clocks go back; the first is taken"),
         (arrival.skipped | departure.skipped, "is skipped, as the clocks go forward; an hour later is taken"),
     ):
-        if rows := [table.rows[row] for row in np.flatnonzero(unsure & tonight)]:
-            table.warn(f"{some_rows(rows)}: a time {reading}. An offset, as in 02:30+01:00, settles it")
+        if rows := [table.rows[row] for row in np.flatnonzero(affected & in_horizon)]:
+            table.warn(f"{row_list(rows)}: a time {outcome}. To be exact, add an offset, as in 02:30+01:00")

@@ -1,1 +1,1 @@
-"""One reader for every table, however it was saved: the cells, the header, numbers and times."""
+"""Reads any table, however it was saved: its cells, header, numbers and times."""

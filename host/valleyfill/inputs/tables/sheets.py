@@ -1,4 +1,4 @@
-"""A file as rows of text, whether it holds delimited text, a workbook or JSON records."""
+"""Reads a file as rows of text, whether it holds delimited text, a workbook or JSON records."""
 
 import csv
 import io
@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from valleyfill.errors import InputError, did_you_mean
-from valleyfill.inputs.limits import MAX_ROWS, MAX_TABLE_CELLS, refuse_above
-from valleyfill.inputs.settings import FileSettings
-from valleyfill.inputs.tables.numbers import Stored
+from valleyfill.inputs.input_file import InputFile
+from valleyfill.inputs.size_limits import MAX_ROWS, MAX_TABLE_CELLS, refuse_above
+from valleyfill.inputs.tables.numbers import StoredNumber
 from valleyfill.inputs.text import decode, read_bytes
 
 _DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
@@ -21,24 +21,25 @@ _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 
 @dataclass(frozen=True)
 class Sheet:
-    cells: list[list[str]]  # [row][column] without the empty rows; cells may still be padded
-    rows: list[int]  # [row] as an editor or a spreadsheet counts it
-    form: str  # for `check`: "text separated by commas"
+    cells: list[list[str]]  # [row][column] without the empty rows; cells may still have spaces around them
+    rows: list[int]  # [row] the row's number in an editor or a spreadsheet
+    form: str  # the format as `check` describes it, such as "text separated by commas"
     delimiter: str = ""
-    guessed_encoding: str | None = None
 
 
-def read_sheets(path: Path, settings: FileSettings) -> list[Sheet]:
-    """The tables that a file holds. Its content decides the format, since names often mislead."""
-    data = read_bytes(path)
+def read_sheets(file: InputFile) -> list[Sheet]:
+    """The file's content decides its format, because file names often mislead."""
+    data = read_bytes(file.path)
     if data.startswith(b"PK\x03\x04"):
-        return _workbook_sheets(data, path, settings.sheet)
+        return _workbook_sheets(data, file.path, file.settings.sheet)
     if data.startswith(_OLD_WORKBOOK):
-        raise InputError("this is an old or a locked Excel workbook: save it as .xlsx or CSV", path)
-    text, guess = decode(data, path, settings.encoding)
+        raise InputError("this is an old or a locked Excel workbook: save it as .xlsx or CSV", file.path)
+    text, guess = decode(data, file.path, file.settings.encoding)
+    if guess:
+        file.warn(f"not UTF-8, so read as {guess}; if names look wrong, set {file.section} encoding")
     if re.match(r'\s*(\{\s*["}]|\[\s*[{\]])', text):
-        return [_json_sheet(text, path, guess)]
-    return [_delimited_sheet(text, path, guess)]
+        return [_json_sheet(text, file.path)]
+    return [_delimited_sheet(text, file.path)]
 
 
 def _workbook_sheets(data: bytes, path: Path, wanted: str | None) -> list[Sheet]:
@@ -55,7 +56,7 @@ def _workbook_sheets(data: bytes, path: Path, wanted: str | None) -> list[Sheet]
     ]
 
 
-def _delimited_sheet(text: str, path: Path, guess: str | None) -> Sheet:
+def _delimited_sheet(text: str, path: Path) -> Sheet:
     lines = max(text.count("\n"), text.count("\r"))
     refuse_above(MAX_ROWS, lines - 1, "rows", path)
     excel_hint = re.match(r'"?sep=([,;\t|])', text)
@@ -68,8 +69,7 @@ def _delimited_sheet(text: str, path: Path, guess: str | None) -> Sheet:
         if values and (values[0].strip() or "".join(values).strip()) and not (excel_hint and row == 1):
             cells.append(values)
             rows.append(row)
-    form = f"text separated by {_DELIMITERS.get(delimiter, 'spaces')}"
-    return Sheet(cells, rows, form, delimiter, guess)
+    return Sheet(cells, rows, f"text separated by {_DELIMITERS.get(delimiter, 'spaces')}", delimiter)
 
 
 def _records(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[str]]]:
@@ -77,7 +77,7 @@ def _records(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[
     row, width = 1, 2
     try:
         for values in reader:
-            # A cell may hold a line break, but one that holds whole rows has swallowed them.
+            # A cell may hold a line break. If it holds whole rows, a quotation mark was left open.
             if reader.line_num > row and any(
                 "\n" in cell.replace("\r", "\n") and cell.count(delimiter) >= max(width - 1, 2)
                 for cell in values
@@ -90,7 +90,7 @@ def _records(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[
 
 
 def _find_delimiter(sample: str) -> str:
-    """The one that leaves the most cells free of the others. Counting columns falls for decimal commas."""
+    """Maximize the cells with no other separator in them. A count of columns is misled by decimal commas."""
     lines = [line[:2000] for line in sample.splitlines()[:100]]
 
     def clean_cells(delimiter: str) -> int:
@@ -104,8 +104,8 @@ def _find_delimiter(sample: str) -> str:
     return " " if any(re.fullmatch(r"\s*(\S+ +)+-?[\d.]+\s*", line) for line in lines[-3:]) else ","
 
 
-def _json_sheet(text: str, path: Path, guess: str | None) -> Sheet:
-    """Records in a list, in the longest list of an object, or one to a line."""
+def _json_sheet(text: str, path: Path) -> Sheet:
+    """The records may be a list, the longest list in an object, or one object on each line."""
     document = _parse_json(text, path)
     lists = document.values() if isinstance(document, dict) else [document]
     tables = [x for x in lists if isinstance(x, list) and all(isinstance(record, dict) for record in x)]
@@ -116,12 +116,11 @@ def _json_sheet(text: str, path: Path, guess: str | None) -> Sheet:
     names = list(dict.fromkeys(name for record in records for name in record))
     refuse_above(MAX_TABLE_CELLS, len(records) * len(names), "cells", path)
     cells = [names, *([_json_cell(record.get(name)) for name in names] for record in records)]
-    form = "JSON records, counted as rows from 1"
-    return Sheet(cells if names else [], list(range(len(cells))), form, guessed_encoding=guess)
+    return Sheet(cells if names else [], list(range(len(cells))), "JSON records, counted as rows from 1")
 
 
 def _parse_json(text: str, path: Path) -> object:
-    decoder = json.JSONDecoder(parse_float=Stored, parse_int=Stored, parse_constant=str)
+    decoder = json.JSONDecoder(parse_float=StoredNumber, parse_int=StoredNumber, parse_constant=str)
     try:
         try:
             return decoder.decode(text)

@@ -1,4 +1,4 @@
-"""An xlsx workbook as text."""
+"""Reads an xlsx workbook's cells as text."""
 
 import io
 import unicodedata
@@ -11,15 +11,16 @@ from typing import Any
 import openpyxl
 
 from valleyfill.errors import InputError
-from valleyfill.inputs.limits import MAX_FILE_BYTES, MAX_TABLE_CELLS, refuse_above
-from valleyfill.inputs.tables.numbers import Stored
+from valleyfill.inputs.size_limits import MAX_FILE_BYTES, MAX_TABLE_CELLS, refuse_above
+from valleyfill.inputs.tables.numbers import StoredNumber
 
 _LAST_SECOND = datetime.fromisoformat("9999-12-31 23:59:59")
 _UNCALCULATED = "a formula that was never calculated"
+_Book = dict[str, dict[int, list[Any]]]  # the values of each row, by sheet name and row number
 
 
 def read_workbook(data: bytes, path: Path) -> dict[str, dict[int, list[str]]]:
-    """For each visible sheet, the cells of each row that is not empty, by its number."""
+    """Return the cells of the rows that are not empty, by sheet name and row number. Skip hidden sheets."""
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             unpacked = sum(part.file_size for part in archive.infolist())
@@ -31,7 +32,7 @@ def read_workbook(data: bytes, path: Path) -> dict[str, dict[int, list[str]]]:
             _mark_uncalculated(values, _values(data, path, calculated=False))
     except InputError:
         raise
-    except Exception as error:  # openpyxl lets through whatever a damaged part happens to raise
+    except Exception as error:  # on a damaged file, openpyxl can raise any kind of exception
         raise InputError(f"this is not a readable xlsx workbook ({error})", path) from error
     return {
         name: {number: list(map(_text, row)) for number, row in rows.items() if any(map(_filled, row))}
@@ -39,11 +40,11 @@ def read_workbook(data: bytes, path: Path) -> dict[str, dict[int, list[str]]]:
     }
 
 
-def _values(data: bytes, path: Path, *, calculated: bool) -> dict[str, dict[int, list[Any]]]:
+def _values(data: bytes, path: Path, *, calculated: bool) -> _Book:
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about styles and extensions, which are of no use here
+        warnings.simplefilter("ignore")  # openpyxl warns about styles and extensions, which are not used
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=calculated)
-        sheets: dict[str, dict[int, list[Any]]] = {}
+        sheets: _Book = {}
         sheet: Any
         for sheet in book.worksheets:
             if sheet.sheet_state != "visible":
@@ -59,10 +60,8 @@ def _values(data: bytes, path: Path, *, calculated: bool) -> dict[str, dict[int,
         return sheets
 
 
-def _mark_uncalculated(
-    values: dict[str, dict[int, list[Any]]], formulas: dict[str, dict[int, list[Any]]]
-) -> None:
-    """A script saves formulas without their results, and those must not pass for empty cells."""
+def _mark_uncalculated(values: _Book, formulas: _Book) -> None:
+    """A workbook saved by a script has formulas without results. They must not be taken for empty cells."""
     cells = [
         (values[name][number], column)
         for name, rows in formulas.items()
@@ -83,7 +82,7 @@ def _text(value: object) -> str:
     if value is None:
         return ""
     if isinstance(value, int | float) and not isinstance(value, bool):
-        return Stored(repr(value).removesuffix(".0"))
+        return StoredNumber(repr(value).removesuffix(".0"))
     # Times are stored as fractions of a day, so that 19:00 may come back as 18:59:59.997.
     if isinstance(value, datetime):
         return (min(value, _LAST_SECOND) + timedelta(seconds=0.5)).isoformat(" ", "seconds")

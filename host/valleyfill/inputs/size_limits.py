@@ -4,10 +4,10 @@ from pathlib import Path
 
 from valleyfill.errors import InputError
 
-MAX_FILE_BYTES = 128 * 2**20  # of one file; for a workbook, also once unpacked
+MAX_FILE_BYTES = 128 * 2**20  # for one file; a workbook must also fit once it is unpacked
 MAX_SCENARIO_BYTES = 2**20
-MAX_ROWS = 1_000_000  # of one table
-MAX_TABLE_CELLS = 20_000_000  # its rows times its columns
+MAX_ROWS = 1_000_000  # in one table
+MAX_TABLE_CELLS = 20_000_000  # a table's rows times its columns
 MAX_NODES = 200_000
 MAX_STAYS = 500_000  # within the horizon
 MAX_SLOTS = 2_016  # a week of 5-minute slots

@@ -1,4 +1,4 @@
-"""From what a clock showed to when that was, across the changes to and from summer time."""
+"""Finds a table's time zone, and converts wall-clock times to instants across summer-time changes."""
 
 import re
 from collections.abc import Sequence
@@ -9,16 +9,16 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from valleyfill.arrays import Bools, Floats
-from valleyfill.inputs.remarks import quoted
 from valleyfill.inputs.settings import DatedFileSettings, fixed_offset
 from valleyfill.inputs.tables.columns import Column, words
 from valleyfill.inputs.tables.table import Table
-from valleyfill.inputs.tables.times import ZONE_HOURS, Stamps, own_offsets_s
+from valleyfill.inputs.tables.timestamps import ZONE_HOURS, Timestamps, zone_abbreviations
 from valleyfill.problem.horizon import Horizon
+from valleyfill.wording import quoted
 
-_QUARTER_HOUR_S = 900  # clocks change on one, everywhere
-_MOST_ZONES = 100  # a column with more holds something else
-ZONE = Column("timezone", "timezone tz starttimezone")
+_QUARTER_HOUR_S = 900  # in every zone, the clocks change on a quarter hour
+_MOST_ZONES = 100  # a column with more different values is not one of time zones
+ZONE_COLUMN = Column("timezone", "timezone tz starttimezone")
 _ZONES_IN_HEADERS = {
     word: zone
     for names, zone in (
@@ -37,13 +37,13 @@ _ZONES_IN_HEADERS = {
 
 @dataclass(frozen=True)
 class Instants:
-    """Seconds since the epoch. The two differ only in the hours that a change doubles or skips."""
+    """Seconds since the epoch. The two differ only in an hour that a clock change repeats or skips."""
 
-    first_s: Floats  # [row] by the offset before the change
-    second_s: Floats  # [row] by the offset after it
+    first_s: Floats  # [row] using the offset before the change
+    second_s: Floats  # [row] using the offset after it
 
     @property
-    def doubled(self) -> Bools:
+    def repeated(self) -> Bools:
         return self.first_s < self.second_s
 
     @property
@@ -51,11 +51,9 @@ class Instants:
         return self.first_s > self.second_s
 
 
-def localize(wall_s: Floats, zone: tzinfo, stated_offset_s: Floats | None = None) -> Instants:
-    """A stated offset, where it is not NaN, goes before the zone."""
-    offsets_s = np.full((len(wall_s), 2), np.nan)
-    if stated_offset_s is not None:
-        offsets_s[:] = stated_offset_s[:, None]
+def localize(wall_s: Floats, zone: tzinfo, stated_offset_s: Floats | float = np.nan) -> Instants:
+    """Convert wall-clock times in `zone` to instants. A stated offset that is not NaN overrides the zone."""
+    offsets_s = np.full((len(wall_s), 2), np.reshape(stated_offset_s, (-1, 1)))
     local = np.isfinite(wall_s) & np.isnan(offsets_s[:, 0])
     quarters, which = np.unique(wall_s[local] // _QUARTER_HOUR_S, return_inverse=True)
     epoch = datetime(1970, 1, 1, tzinfo=zone)
@@ -66,32 +64,28 @@ def localize(wall_s: Floats, zone: tzinfo, stated_offset_s: Floats | None = None
     return Instants(wall_s - offsets_s[:, 0], wall_s - offsets_s[:, 1])
 
 
-def zone_of(table: Table, columns: Sequence[int], settings: DatedFileSettings, horizon: Horizon) -> tzinfo:
-    """The zone of those times in the columns that have no offset."""
+def find_zone(table: Table, names: Sequence[str], settings: DatedFileSettings, horizon: Horizon) -> tzinfo:
+    """Choose the zone of the columns `names`. It applies to the times that have no offset of their own."""
     if settings.timezone:
         return settings.timezone
-    for index in columns:
-        named = set(words(table.header[index]))
+    for header in map(table.header_of, names):
+        named = set(words(header))
         if named & {"utc", "gmt"} and not named & {"bst", "local"}:
-            offset = re.search(r"[+-]\d[\d:]*", table.header[index])
+            offset = re.search(r"[+-]\d[\d:]*", header)
             return (offset and fixed_offset(offset[0])) or UTC
     listed = set(table.text("timezone")) - {""}
     if len(listed) == 1 and isinstance(zone := _zone_named(min(listed)), ZoneInfo):
         return zone
-    _warn_of_other_zones(table, columns, horizon)
-    return horizon.zone
-
-
-def _warn_of_other_zones(table: Table, columns: Sequence[int], horizon: Horizon) -> None:
-    """A header's EST may mean the one offset or the whole zone, so it is not acted on."""
+    # EST in a header may mean a fixed offset or the zone with its summer time, so it only gets a warning.
     start = horizon.time(0)
-    for index in columns:
-        for zone in sorted({_ZONES_IN_HEADERS.get(word, "") for word in words(table.header[index])} - {""}):
-            if start.astimezone(ZoneInfo(zone)).time() != start.time():
+    for name in names:
+        for other in sorted({_ZONES_IN_HEADERS.get(word, "") for word in words(table.header_of(name))}):
+            if other and start.astimezone(ZoneInfo(other)).time() != start.time():
                 table.warn(
-                    f"{table.label(index)} is read in the horizon's zone, {horizon.zone}. For the zone "
-                    f'that it names, set {table.section} timezone = "{zone}"'
+                    f"{table.label_of(name)} is read in the horizon's zone, {horizon.zone}. For the zone "
+                    f'that it names, set {table.section} timezone = "{other}"'
                 )
+    return horizon.zone
 
 
 def _zone_named(text: str) -> tzinfo | None:
@@ -103,34 +97,27 @@ def _zone_named(text: str) -> tzinfo | None:
         return None
 
 
-def in_listed_zones(
-    table: Table, name: str, stamps: Stamps, zone: tzinfo, settings: DatedFileSettings
-) -> Stamps:
-    """With the offsets that a column of zones gives to those stamps that have none of their own."""
-    if name not in table or settings.timezone:
+def apply_zone_column(table: Table, name: str, stamps: Timestamps, zone: tzinfo) -> Timestamps:
+    """Give each timestamp that has no offset the offset of its row's zone, from the column `name`."""
+    if name not in table:
         return stamps
     cells, offset_s = np.array(table.text(name)), stamps.offset_s.copy()
-    lacking = np.isnan(offset_s) & np.isfinite(stamps.day)
-    own = own_offsets_s(zone)
-    for text in sorted(set(cells[lacking].tolist()) - {"", str(zone)})[:_MOST_ZONES]:
-        rows = lacking & (cells == text)
+    no_offset = np.isnan(offset_s) & np.isfinite(stamps.day)
+    abbreviations = zone_abbreviations(zone)
+    for text in sorted(set(cells[no_offset].tolist()) - {"", str(zone)})[:_MOST_ZONES]:
+        rows = no_offset & (cells == text)
         wall_s = stamps.wall_s[rows]
-        if text in own:
-            # Some exports say MDT all year. It is believed only if it is always in season.
-            local, stated_s = localize(wall_s, zone), wall_s - own[text]
+        if text in abbreviations:
+            # Some exports say MDT all year. An abbreviation is used only if it is right for all its dates.
+            local, stated_s = localize(wall_s, zone), wall_s - abbreviations[text]
             if ((stated_s == local.first_s) | (stated_s == local.second_s)).all():
-                offset_s[rows] = own[text]
+                offset_s[rows] = abbreviations[text]
                 continue
         elif named := _zone_named(text):
             offset_s[rows] = wall_s - localize(wall_s, named).first_s
             continue
         table.warn(
             f"times whose {table.label_of(name)} is {quoted(text)} are read in {zone}. "
-            f"{table.section} timezone names another"
+            f"For another zone, set {table.section} timezone"
         )
     return replace(stamps, offset_s=offset_s)
-
-
-def shown(instant_s: float, zone: tzinfo) -> str:
-    """An instant for a message, on the local clock."""
-    return datetime.fromtimestamp(instant_s, zone).strftime("%Y-%m-%d %H:%M")

@@ -1,10 +1,10 @@
-"""What the readers have to say about files that they could use."""
+"""A file that the scenario names, and the notes and warnings that its reader makes about it."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
-from valleyfill.wording import abbreviate
+from valleyfill.inputs.settings import FileSettings
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class SkippedRow:
 
 @dataclass
 class Remarks:
-    """A note says how a file was understood. A warning is for what its owner may not have meant."""
+    """A note says how a file was understood. A warning points to something that may be a mistake."""
 
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -34,11 +34,19 @@ class Remarks:
             self.warnings.append(warning)
 
 
-def some_rows(rows: Sequence[int]) -> str:
-    return ("row " if len(rows) == 1 else "rows ") + abbreviate(rows)
+@dataclass
+class InputFile:
+    folder: Path  # the scenario's folder
+    section: str  # the table of scenario.toml that names the file, such as "[fleet]"
+    settings: FileSettings
+    remarks: Remarks
 
+    @cached_property
+    def path(self) -> Path:
+        return self.folder / self.settings.file
 
-def quoted(text: str, most: int = 60) -> str:
-    """A user's text, made short and safe to print."""
-    shown = "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text[:most])
-    return f'"{shown}..."' if len(text) > most else f'"{shown}"'
+    def note(self, text: str) -> None:
+        self.remarks.note(self.path, text)
+
+    def warn(self, text: str) -> None:
+        self.remarks.warn(self.path, text)
