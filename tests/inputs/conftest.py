@@ -1,8 +1,8 @@
 import pytest
 
-from tests.inputs.night import Night
+from tests.inputs.scenario_folder import ScenarioFolder
 
 
 @pytest.fixture
-def night(tmp_path):
-    return Night(tmp_path)
+def folder(tmp_path):
+    return ScenarioFolder(tmp_path)

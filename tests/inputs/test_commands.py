@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from tests.inputs.night import FLEET, curve
+from tests.inputs.scenario_folder import FLEET, curve
 from valleyfill.files import EXAMPLES
 from valleyfill.inputs.load import load_scenario
 
@@ -32,9 +32,9 @@ def test_each_example_loads_and_says_what_is_made_up(name, cars):
     assert "balanced reduction" in scenario.path.read_text() and "made up" in scenario.path.read_text()
 
 
-def test_check_says_how_each_file_was_understood_and_lists_every_skipped_row(valleyfill, night):
+def test_check_says_how_each_file_was_understood_and_lists_every_skipped_row(valleyfill, folder):
     export = FLEET.replace("arrival", "Plugged in").replace(",", ";") + "x;b;;;1;1\n" * 6
-    done = valleyfill("check", night.write(fleet=export, feeder_keys="min_voltage_pu = 0.999"))
+    done = valleyfill("check", folder.write(fleet=export, feeder_keys="min_voltage_pu = 0.999"))
     assert "semicolons" in done.stdout and 'arrival from "Plugged in"' in done.stdout
     assert all(f'skipped row {row}: "Plugged in" is missing' in done.stdout for row in range(4, 10))
     assert (
@@ -42,15 +42,15 @@ def test_check_says_how_each_file_was_understood_and_lists_every_skipped_row(val
     )
 
 
-def test_check_reports_a_baseline_that_the_feeder_cannot_carry(valleyfill, night):
+def test_check_reports_a_baseline_that_the_feeder_cannot_carry(valleyfill, folder):
     done = valleyfill(
-        "check", night.write(baseline=curve("time,mw", "2026-01-15 22:00", 60, [6000] * 4)), "--json"
+        "check", folder.write(baseline=curve("time,mw", "2026-01-15 22:00", 60, [6000] * 4)), "--json"
     )
     figures = json.loads(done.stdout)
     assert (figures["baseline_kw"], figures["baseline_min_voltage_pu"]) == (pytest.approx([6e6] * 4), None)
     assert "no solution" in done.stderr
 
 
-def test_check_refuses_bad_input_with_status_2(valleyfill, night):
-    done = valleyfill("check", night.write(fleet=FLEET.replace(",c,", ",d,")), "--json", status=2)
+def test_check_refuses_bad_input_with_status_2(valleyfill, folder):
+    done = valleyfill("check", folder.write(fleet=FLEET.replace(",c,", ",d,")), "--json", status=2)
     assert (done.stdout, 'fleet.csv, row 3: bus "d" is not in feeder.csv' in done.stderr) == ("", True)

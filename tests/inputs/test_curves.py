@@ -6,16 +6,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.inputs.night import (
+from tests.inputs.scenario_folder import (
     BASELINE,
     FLEET_HEADER,
     NOMINAL_KW,
-    Night,
+    ScenarioFolder,
     curve,
-    instant,
+    epoch_s,
+    horizon_at,
     load_kw,
-    said,
-    starting,
+    warnings_of,
     workbook,
 )
 from valleyfill.grid.build import build_grid
@@ -23,7 +23,7 @@ from valleyfill.grid.build import build_grid
 KW = [400, 300, 200, 100]
 START = "2026-01-15 22:00"
 DAY = [200, 100, *[50] * 20, 400, 300]  # by the hour from midnight
-AUTUMN, SPRING = starting("2026-10-25T00:00:00", slots=6), starting("2026-03-29T00:00:00")
+AUTUMN, SPRING = horizon_at("2026-10-25T00:00:00", slots=6), horizon_at("2026-03-29T00:00:00")
 
 
 def rows(header, *lines):
@@ -39,7 +39,7 @@ def by_day(spell):
     return rows(header, *(",".join(map(str, [7, f"2026-01-{day}", *DAY, sum(DAY)])) for day in (15, 16)))
 
 
-SAME = {
+CURVE_SHAPES = {
     "kW": (curve("time,kw", START, 60, KW), ""),
     "MW": (curve("Timestamp,Load (MW)", START, 60, [kw / 1000 for kw in KW]), ""),
     "kWh by the half hour": (curve("DateTime,KWH/hh", START, 30, [250, 150, 150, 150, 100, 100, 0, 100]), ""),
@@ -136,9 +136,9 @@ SAME = {
 }
 
 
-@pytest.mark.parametrize("way", SAME)
-def test_every_shape_of_curve_gives_the_same_load(night, way):
-    scenario = night.load(baseline=SAME[way][0], baseline_keys=SAME[way][1])
+@pytest.mark.parametrize("way", CURVE_SHAPES)
+def test_every_shape_of_curve_gives_the_same_load(folder, way):
+    scenario = folder.load(baseline=CURVE_SHAPES[way][0], baseline_keys=CURVE_SHAPES[way][1])
     assert (load_kw(scenario), scenario.warnings) == (pytest.approx(KW), ())
 
 
@@ -150,8 +150,8 @@ def test_every_shape_of_curve_gives_the_same_load(night, way):
 )
 def test_resampling_conserves_energy(tmp_path_factory, step, slot, late):
     kwh = np.random.default_rng(step).uniform(-1, 5, 360 // step + 1).round(2)
-    horizon = starting(f"2026-01-15T22:{late:02}:00", slots=240 // slot, slot_minutes=slot)
-    scenario = Night(tmp_path_factory.mktemp("any")).load(
+    horizon = horizon_at(f"2026-01-15T22:{late:02}:00", slots=240 // slot, slot_minutes=slot)
+    scenario = ScenarioFolder(tmp_path_factory.mktemp("any")).load(
         baseline=curve("time,kWh", START, step, kwh), horizon=horizon
     )
     by_minute = np.repeat(kwh / step, step)[late : late + 240]
@@ -193,42 +193,42 @@ def hours(header, day, *stamps):
         (SPRING, hours("date,HE,kw", "2026-03-29,", *map(str, range(1, 24)))),
     ],
 )
-def test_both_changes_of_the_clocks(night, horizon, text):
-    scenario = night.load(baseline=text, horizon=horizon)
+def test_curves_are_read_across_both_clock_changes(folder, horizon, text):
+    scenario = folder.load(baseline=text, horizon=horizon)
     assert load_kw(scenario) == pytest.approx([100, 200, 300, 400, 500, 600][: horizon["slots"]])
-    assert "baseline.csv" not in said(scenario)
+    assert "baseline.csv" not in warnings_of(scenario)
 
 
-def test_the_doubled_hour_in_a_file_that_runs_backwards(night):
+def test_the_repeated_hour_in_a_file_sorted_newest_first(folder):
     header, *lines = hours(
         "time,kw", "2026-10-25 ", "00:00", "01:00", "02:00", "02:00", "03:00", "04:00"
     ).split("\n")
-    assert load_kw(night.load(baseline=rows(header, *lines[::-1]), horizon=AUTUMN))[2:4] == pytest.approx(
+    assert load_kw(folder.load(baseline=rows(header, *lines[::-1]), horizon=AUTUMN))[2:4] == pytest.approx(
         [300, 400]
     )
 
 
-def test_a_clock_that_ignores_summer_time(night):
-    spring = night.load(baseline=curve("stamp,kw", "2026-03-29 00:00", 60, KW), horizon=SPRING)
+def test_a_clock_that_ignores_summer_time(folder):
+    spring = folder.load(baseline=curve("stamp,kw", "2026-03-29 00:00", 60, KW), horizon=SPRING)
     assert load_kw(spring) == pytest.approx(KW)
-    assert "taken to ignore summer time" in said(spring)
+    assert "taken to ignore summer time" in warnings_of(spring)
     text = curve("time,kw", "2026-10-24 23:00", 60, range(100, 800, 100))
-    assert 'set [baseline] timezone = "UTC+01:00"' in said(night.load(baseline=text, horizon=AUTUMN))
-    settled = night.load(baseline=text, horizon=AUTUMN, baseline_keys='timezone = "UTC+01:00"')
+    assert 'set [baseline] timezone = "UTC+01:00"' in warnings_of(folder.load(baseline=text, horizon=AUTUMN))
+    settled = folder.load(baseline=text, horizon=AUTUMN, baseline_keys='timezone = "UTC+01:00"')
     assert load_kw(settled) == pytest.approx([100, 200, 300, 400, 500, 600])
 
 
 @pytest.mark.parametrize(("header", "keys"), [("time,kw", ""), ("stamp,kw", 'timezone = "Europe/Oslo"')])
-def test_a_zone_that_is_stated_stands_against_a_reading_in_the_skipped_hour(night, header, keys):
+def test_a_stated_zone_is_kept_despite_a_reading_in_the_skipped_hour(folder, header, keys):
     text = curve(header, "2026-03-29 00:00", 60, [100, 200, 999, 300, 400])
-    scenario = night.load(baseline=text, baseline_keys=keys, horizon=SPRING)
+    scenario = folder.load(baseline=text, baseline_keys=keys, horizon=SPRING)
     assert load_kw(scenario) == pytest.approx([100, 200, 300, 400])
-    assert 'set [baseline] timezone = "UTC+01:00"' in said(scenario)
+    assert 'set [baseline] timezone = "UTC+01:00"' in warnings_of(scenario)
 
 
-def test_the_doubled_hour_in_a_file_that_is_repeated(night):
+def test_the_repeated_hour_in_a_file_that_lists_every_row_twice(folder):
     text = hours("time,kw", "2026-10-25 ", "00:00", "01:00", "02:00", "02:00", "03:00", "04:00")
-    twice = night.load(baseline=rows(text, text.partition("\n")[2]), horizon=AUTUMN)
+    twice = folder.load(baseline=rows(text, text.partition("\n")[2]), horizon=AUTUMN)
     assert load_kw(twice) == pytest.approx([100, 200, 300, 400, 500, 600])
 
 
@@ -243,50 +243,52 @@ def test_the_doubled_hour_in_a_file_that_is_repeated(night):
         (curve("Datetime,kW", "2026-01-15 01:00", 60, DAY * 2), 'stamps = "end"'),
     ],
 )
-def test_a_sign_that_the_times_mean_something_else_is_a_warning(night, text, warning):
-    assert warning in said(night.load(baseline=text))
+def test_a_sign_that_the_times_mean_something_else_is_a_warning(folder, text, warning):
+    assert warning in warnings_of(folder.load(baseline=text))
 
 
-def test_rows_for_each_bus(night):
+def test_rows_for_each_bus(folder):
     text = curve("time,bus,kw", "2026-10-25 00:00", 60, [f"a,{kw}" for kw in (1, 2, 3)])
     text += curve("", "2026-10-25 02:00", 60, [f"a,{kw}" for kw in (4, 5, 6)])
     text += curve("", "2026-10-24 22:00", 30, ["B,7"] * 12, "%Y-%m-%d %H:%MZ")
-    bus_kw = night.load(baseline=text, horizon=AUTUMN).baseline.bus_kw
+    bus_kw = folder.load(baseline=text, horizon=AUTUMN).baseline.bus_kw
     assert {bus: kw.tolist() for bus, kw in bus_kw.items()} == {"a": [1, 2, 3, 4, 5, 6], "b": [7] * 6}
-    assert 'row 10: bus "bb" is not in' in night.refusal(baseline=text.replace("B,", "bb,"), horizon=AUTUMN)
+    assert 'row 10: bus "bb" is not in' in folder.error(baseline=text.replace("B,", "bb,"), horizon=AUTUMN)
 
 
-def test_a_typical_day_follows_the_clock(night):
+def test_a_typical_day_follows_the_local_clock(folder):
     text = rows("time,kw", *(f"{hour}:00,{100 + hour}" for hour in range(24)))
-    assert load_kw(night.load(baseline=text, horizon=AUTUMN)) == pytest.approx([100, 101, 102, 102, 103, 104])
-    assert load_kw(night.load(baseline=text, horizon=SPRING)) == pytest.approx([100, 101, 103, 104])
+    assert load_kw(folder.load(baseline=text, horizon=AUTUMN)) == pytest.approx(
+        [100, 101, 102, 102, 103, 104]
+    )
+    assert load_kw(folder.load(baseline=text, horizon=SPRING)) == pytest.approx([100, 101, 103, 104])
 
 
-def test_a_standard_profile_takes_each_day_s_own_column(night):
+def test_a_standard_profile_uses_the_column_for_each_day(folder):
     text = rows(
         ",Januar,,,Februar,,\n[kWh],SA,FT,WT,SA,FT,WT", *(f"{h}:00,10,20,30,40,50,60" for h in range(24))
     )
-    saturday_to_sunday = starting("2026-01-31T22:00:00")
-    assert load_kw(night.load(baseline=text, horizon=saturday_to_sunday)) == pytest.approx([10, 10, 50, 50])
-    assert load_kw(night.load(baseline=text, baseline_keys="columns = { load = 3 }")) == pytest.approx(
+    saturday_to_sunday = horizon_at("2026-01-31T22:00:00")
+    assert load_kw(folder.load(baseline=text, horizon=saturday_to_sunday)) == pytest.approx([10, 10, 50, 50])
+    assert load_kw(folder.load(baseline=text, baseline_keys="columns = { load = 3 }")) == pytest.approx(
         [20] * 4
     )
-    assert "none of its columns suit Sunday 2026-03-29" in night.refusal(baseline=text, horizon=SPRING)
+    assert "none of its columns suit Sunday 2026-03-29" in folder.error(baseline=text, horizon=SPRING)
 
 
-def test_a_value_holds_from_its_time_on(night):
+def test_a_value_holds_from_its_time_on(folder):
     changes = rows("time,kw", "2026-01-15 18:00,400", "2026-01-15 23:30,200")
-    assert load_kw(night.load(baseline=changes)) == pytest.approx([400, 300, 200, 200])
-    assert load_kw(night.load(baseline="time,factor\n2026-01-15 00:00,0.5")) == [NOMINAL_KW / 2] * 4
+    assert load_kw(folder.load(baseline=changes)) == pytest.approx([400, 300, 200, 200])
+    assert load_kw(folder.load(baseline="time,factor\n2026-01-15 00:00,0.5")) == [NOMINAL_KW / 2] * 4
 
 
-def test_a_short_gap_is_held_with_a_warning_and_a_long_one_needs_a_key(night):
-    short = night.load(baseline=curve("time,kWh", START, 30, [200, 200, 150, "Null", 100, 100, 50, 50]))
+def test_a_short_gap_is_held_with_a_warning_and_a_long_one_needs_a_key(folder):
+    short = folder.load(baseline=curve("time,kWh", START, 30, [200, 200, 150, "Null", 100, 100, 50, 50]))
     assert load_kw(short) == pytest.approx(KW)
-    assert "missing at 2026-01-15 23:30" in said(short)
+    assert "missing at 2026-01-15 23:30" in warnings_of(short)
     text = curve("time,kWh", START, 30, [200, 200, *[""] * 5, 50])
-    assert re.match(r"baseline.csv, row 3: .*max_gap_minutes = 150", night.refusal(baseline=text))
-    assert load_kw(night.load(baseline=text, baseline_keys="max_gap_minutes = 150"))[2] == pytest.approx(400)
+    assert re.match(r"baseline.csv, row 3: .*max_gap_minutes = 150", folder.error(baseline=text))
+    assert load_kw(folder.load(baseline=text, baseline_keys="max_gap_minutes = 150"))[2] == pytest.approx(400)
 
 
 @pytest.mark.parametrize(
@@ -316,33 +318,33 @@ def test_a_short_gap_is_held_with_a_warning_and_a_long_one_needs_a_key(night):
         ('<!DOCTYPE x [<!ENTITY a "b">]><x>&a;</x>', "not valid XML"),
     ],
 )
-def test_a_bad_curve_is_refused(night, text, message):
-    assert re.match(f"baseline.csv.*{message}", night.refusal(baseline=text))
+def test_a_bad_curve_is_refused(folder, text, message):
+    assert re.match(f"baseline.csv.*{message}", folder.error(baseline=text))
 
 
-def test_a_national_curve_asks_for_peak_kw(night):
-    assert "set [baseline] peak_kw" in said(night.load(baseline=curve("time,mw", START, 60, KW)))
+def test_a_national_curve_asks_for_peak_kw(folder):
+    assert "set [baseline] peak_kw" in warnings_of(folder.load(baseline=curve("time,mw", START, 60, KW)))
 
 
 @pytest.mark.parametrize("header", ["time,a,b,c", "Time,Bus A (kW),load_b,c_kw"])
-def test_one_column_for_each_bus(night, header):
-    scenario = night.load(baseline=curve(header, START, 60, [f"{kw - 30},10,20" for kw in KW]))
+def test_one_column_for_each_bus(folder, header):
+    scenario = folder.load(baseline=curve(header, START, 60, [f"{kw - 30},10,20" for kw in KW]))
     assert scenario.baseline.bus_kw["a"].tolist() == [370, 270, 170, 70]
     assert (build_grid(scenario).baseline_kw.tolist(), scenario.warnings) == (pytest.approx(KW), ())
 
 
-def test_buses_without_a_column_follow_the_factor_and_the_peak_counts_all(night):
+def test_buses_without_a_column_follow_the_factor_and_count_towards_peak_kw(folder):
     text = curve("time,b,factor", START, 60, [f"{kw},2" for kw in KW])
-    scenario = night.load(baseline=text, baseline_keys="peak_kw = 958", fleet=FLEET_HEADER)
+    scenario = folder.load(baseline=text, baseline_keys="peak_kw = 958", fleet=FLEET_HEADER)
     assert build_grid(scenario).baseline_kw.tolist() == pytest.approx([2 * (kw + 79) for kw in KW])
-    assert "keep their nominal load all night, 39.5 kW" in said(
-        night.load(baseline=curve("time,b", START, 60, KW))
+    assert "keep their nominal load all night, 39.5 kW" in warnings_of(
+        folder.load(baseline=curve("time,b", START, 60, KW))
     )
 
 
 def green_button(*series):
     """Each series is a unit code, a direction, a power of ten, a step in seconds, and values."""
-    entries, start_s = [], int(instant("2026-01-15 21:00Z"))
+    entries, start_s = [], int(epoch_s("2026-01-15 21:00Z"))
     for i, (uom, direction, power, step_s, values) in enumerate(series):
         readings = "".join(
             f"<e:IntervalReading><e:timePeriod><e:duration>{step_s}</e:duration>"
@@ -363,10 +365,10 @@ def green_button(*series):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
-def test_green_button_counts_electricity_once_and_nets_what_is_sent_back(night, encoding):
+def test_green_button_counts_electricity_once_and_subtracts_exports(folder, encoding):
     gas, daily = (169, 1, 0, 3600, [7] * 4), (72, 1, 3, 86_400, [5000])
     taken, sent = (72, 1, 3, 1800, np.repeat([205, 155, 105, 55], 2)), (72, 19, 0, 3600, [10_000] * 4)
     assert load_kw(
-        night.load(baseline=green_button(gas, daily, taken, sent).encode(encoding))
+        folder.load(baseline=green_button(gas, daily, taken, sent).encode(encoding))
     ) == pytest.approx(KW)
-    assert "none of its readings is of electricity" in night.refusal(baseline=green_button(gas))
+    assert "none of its readings is of electricity" in folder.error(baseline=green_button(gas))

@@ -1,4 +1,4 @@
-"""Other people's files, as published, against figures that are worked out here from their raw text."""
+"""Reads published files unchanged, and compares them with figures computed here from their raw text."""
 
 import csv
 import json
@@ -9,11 +9,11 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
-from tests.inputs.night import FLEET_HEADER, load_kw, starting
+from tests.inputs.scenario_folder import FLEET_HEADER, horizon_at, load_kw
 from valleyfill.grid.build import build_grid
 from valleyfill.inputs.load import load_scenario
 
-A_DAY = "time,factor\n00:00,1\n"
+FLAT_DAY = "time,factor\n00:00,1\n"
 EXPORT_KEYS = 'max_kw = 7.4\nplace = "loads"\n'
 
 
@@ -21,7 +21,7 @@ def records(path, delimiter=","):
     return list(csv.DictReader(path.read_text(encoding="utf-8-sig").splitlines(), delimiter=delimiter))
 
 
-def test_every_case_gives_what_its_files_say(reference):
+def test_every_reference_case_is_read_exactly(reference):
     for folder in sorted((reference / "cases").iterdir()):
         scenario, cars = load_scenario(folder), records(folder / "fleet.csv")
         assert scenario.fleet.ids == tuple(car["id"] for car in cars)
@@ -64,10 +64,10 @@ def test_every_case_gives_what_its_files_say(reference):
         ),
     ],
 )
-def test_charging_records(reference, night, file, zone, day, columns, spelling):
+def test_charging_records(reference, folder, file, zone, day, columns, spelling):
     path = reference / "data" / "sessions" / file
-    horizon = starting(f"{day}T16:00:00", zone, slots=17)
-    scenario = night.load(fleet=path, fleet_keys=EXPORT_KEYS, baseline=A_DAY, horizon=horizon)
+    horizon = horizon_at(f"{day}T16:00:00", zone, slots=17)
+    scenario = folder.load(fleet=path, fleet_keys=EXPORT_KEYS, baseline=FLAT_DAY, horizon=horizon)
     skipped, expected = {row.row for row in scenario.skipped}, []
     for row, record in enumerate(records(path, "," if "uk" in file else ";"), 2):
         if row not in skipped:
@@ -91,22 +91,22 @@ def test_charging_records(reference, night, file, zone, day, columns, spelling):
     assert len(expected) > 2 and len(skipped) <= 16
 
 
-def test_each_driver_s_rating_comes_from_the_second_file(reference, night):
-    folder = reference / "data" / "sessions" / "norway_12sites_2024"
-    fleet = night.load(
-        fleet=folder / "Dataset1_2020-01-06_to_19.csv",
-        fleet_keys=f"{EXPORT_KEYS}chargers = '{folder / 'Dataset2_user_predictions.csv'}'",
-        baseline=A_DAY,
-        horizon=starting("2020-01-15T22:00:00"),
+def test_ratings_come_from_the_table_of_chargers(reference, folder):
+    data = reference / "data" / "sessions" / "norway_12sites_2024"
+    fleet = folder.load(
+        fleet=data / "Dataset1_2020-01-06_to_19.csv",
+        fleet_keys=f"{EXPORT_KEYS}chargers = '{data / 'Dataset2_user_predictions.csv'}'",
+        baseline=FLAT_DAY,
+        horizon=horizon_at("2020-01-15T22:00:00"),
     ).fleet
     assert fleet.max_kw[fleet.charger == fleet.ids.index("ASK_Plass19")].tolist() == [10.93846]
 
 
-def test_acn_data(reference, night):
+def test_acn_data(reference, folder):
     path = reference / "data" / "sessions" / "acn_office1" / "Office 1.json"
     first = json.loads(path.read_text())["_items"][0]
-    horizon = starting("2019-03-25T08:00:00", "America/Los_Angeles", slots=12)
-    scenario = night.load(fleet=path, fleet_keys=EXPORT_KEYS, baseline=A_DAY, horizon=horizon)
+    horizon = horizon_at("2019-03-25T08:00:00", "America/Los_Angeles", slots=12)
+    scenario = folder.load(fleet=path, fleet_keys=EXPORT_KEYS, baseline=FLAT_DAY, horizon=horizon)
     assert (scenario.fleet.ids[0], scenario.fleet.energy_kwh[0]) == (
         first["stationID"],
         first["kWhDelivered"],
@@ -150,25 +150,25 @@ def test_acn_data(reference, night):
         ),
     ],
 )
-def test_load_curves_across_the_changes_of_the_clocks(
-    reference, night, file, start, zone, minutes, first_row, kw_for_one, keys
+def test_load_curves_across_clock_changes(
+    reference, folder, file, start, zone, minutes, first_row, kw_for_one, keys
 ):
     path = reference / "data" / "loads" / file
     cells = [row.get("mw", list(row.values())[-1]) for row in records(path)[first_row - 2 :]]
-    horizon = starting(f"{start}T00:00:00", zone, slots=12, slot_minutes=minutes)
-    scenario = night.load(baseline=path, baseline_keys=keys, horizon=horizon)
+    horizon = horizon_at(f"{start}T00:00:00", zone, slots=12, slot_minutes=minutes)
+    scenario = folder.load(baseline=path, baseline_keys=keys, horizon=horizon)
     assert load_kw(scenario) == pytest.approx([kw_for_one * float(cell) for cell in cells if cell][:12])
 
 
-def test_bdew_and_green_button(reference, night):
+def test_bdew_and_green_button(reference, folder):
     loads = reference / "data" / "loads"
-    quarters = starting("2026-01-16T23:45:00", slots=2, slot_minutes=15)  # a Friday into a Saturday
-    assert load_kw(night.load(baseline=loads / "bdew" / "h25.csv", horizon=quarters)) == pytest.approx(
+    quarters = horizon_at("2026-01-16T23:45:00", slots=2, slot_minutes=15)  # a Friday into a Saturday
+    assert load_kw(folder.load(baseline=loads / "bdew" / "h25.csv", horizon=quarters)) == pytest.approx(
         [4 * 21.764, 4 * 22.152]
     )
-    quarters = starting("2012-03-01T00:00:00", "America/New_York", slots=2, slot_minutes=15)
+    quarters = horizon_at("2012-03-01T00:00:00", "America/New_York", slots=2, slot_minutes=15)
     xml = loads / "green_button" / "15minLP_15Days.xml"
-    assert load_kw(night.load(baseline=xml, horizon=quarters)) == pytest.approx([4 * 0.324, 4 * 0.321])
+    assert load_kw(folder.load(baseline=xml, horizon=quarters)) == pytest.approx([4 * 0.324, 4 * 0.321])
 
 
 def lowest_by_sweeps(lines, kva, line_kv):
@@ -184,8 +184,8 @@ def lowest_by_sweeps(lines, kva, line_kv):
     return min(map(abs, voltage.values()))
 
 
-def test_table_feeders(reference, night):
-    folder = reference / "data" / "feeders" / "tables"
+def test_table_feeders(reference, folder):
+    data = reference / "data" / "feeders" / "tables"
     bare = "columns = ['from', 'to', 'r_ohm', 'x_ohm', 'kv']\n"
     bare += "loads = {{ file = '{}', columns = ['bus', 'kw', 'kvar'] }}"
     for lines, loads, header, keys, line_kv, nominal_kw in (
@@ -199,15 +199,9 @@ def test_table_feeders(reference, night):
             1855,
         ),
     ):
-        scenario = night.load(
-            feeder=folder / lines, feeder_keys=keys.format(folder / loads), fleet=FLEET_HEADER
-        )
+        scenario = folder.load(feeder=data / lines, feeder_keys=keys.format(data / loads), fleet=FLEET_HEADER)
         branches, nodes = (
-            [
-                row.split(",")
-                for row in (folder / name).read_text("utf-8-sig").split()[header:]
-                if row[0] != ","
-            ]
+            [row.split(",") for row in (data / name).read_text("utf-8-sig").split()[header:] if row[0] != ","]
             for name in (lines, loads)
         )
         kva = {row[0]: complex(float(row[1 + header]), float(row[2 + header])) for row in nodes}

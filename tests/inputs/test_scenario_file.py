@@ -5,12 +5,20 @@ from dataclasses import replace
 
 import pytest
 
-from tests.inputs.night import FEEDER, FLEET, FLEET_HEADER, content, instant, said, starting
+from tests.inputs.scenario_folder import (
+    FEEDER,
+    FLEET,
+    FLEET_HEADER,
+    epoch_s,
+    horizon_at,
+    values_of,
+    warnings_of,
+)
 from valleyfill.errors import InputError
 from valleyfill.inputs.load import load_baseline, load_scenario
 from valleyfill.inputs.size_limits import MAX_FILE_BYTES, MAX_NODES, MAX_ROWS
 
-A_DAY = "time,factor\n00:00,1\n"
+FLAT_DAY = "time,factor\n00:00,1\n"
 
 
 @pytest.mark.parametrize(
@@ -52,35 +60,35 @@ A_DAY = "time,factor\n00:00,1\n"
         ),
     ],
 )
-def test_a_bad_scenario_is_refused_in_its_own_terms(night, changes, message):
-    assert re.match(f"scenario.toml.*{message}", night.refusal(**changes))
+def test_a_bad_scenario_is_refused_with_its_key(folder, changes, message):
+    assert re.match(f"scenario.toml.*{message}", folder.error(**changes))
 
 
-def test_a_missing_file_or_table_is_named(night):
-    night.write()
-    assert 'no such file (did you mean "fleet.csv"?)' in night.refusal(fleet=night.folder / "fleets.csv")
-    night.put("scenario.toml", "[horizon]\n")
+def test_a_missing_file_or_table_is_named(folder):
+    folder.write()
+    assert 'no such file (did you mean "fleet.csv"?)' in folder.error(fleet=folder.path / "fleets.csv")
+    folder.write_file("scenario.toml", "[horizon]\n")
     with pytest.raises(InputError, match=r"\[horizon\] start is missing"):
-        load_scenario(night.folder)
+        load_scenario(folder.path)
 
 
 @pytest.mark.parametrize("start", ['"2026-01-15 22:00"', "2026-01-15T21:00:00Z", "2026-01-15T14:00:00-07:00"])
-def test_the_start_may_be_text_or_have_an_offset(night, start):
-    assert night.load(horizon={"start": start}).horizon.start_s == instant("2026-01-15 21:00Z")
+def test_the_start_may_be_text_or_have_an_offset(folder, start):
+    assert folder.load(horizon={"start": start}).horizon.start_s == epoch_s("2026-01-15 21:00Z")
 
 
-def test_a_scenario_saved_by_notepad_is_read_by_path_or_by_folder(night):
-    clean = night.load(top="version = 1")
-    night.put("scenario.toml", clean.path.read_text().replace("\n", "\r\n").encode("utf-16"))
-    assert content(load_scenario(str(clean.path))) == content(clean)
+def test_a_scenario_saved_by_notepad_is_read_by_path_or_by_folder(folder):
+    clean = folder.load(top="version = 1")
+    folder.write_file("scenario.toml", clean.path.read_text().replace("\n", "\r\n").encode("utf-16"))
+    assert values_of(load_scenario(str(clean.path))) == values_of(clean)
 
 
-def test_a_key_that_does_nothing_is_a_warning(night):
-    assert "[feeder] ratings has no effect" in said(night.load(feeder_keys="ratings = true"))
+def test_a_key_that_does_nothing_is_a_warning(folder):
+    assert "[feeder] ratings has no effect" in warnings_of(folder.load(feeder_keys="ratings = true"))
 
 
-def test_the_baseline_is_read_again_for_another_night(night):
-    scenario = night.load()
+def test_the_baseline_is_read_again_for_another_night(folder):
+    scenario = folder.load()
     tomorrow = replace(scenario.horizon, start_s=scenario.horizon.start_s + 86_400)
     with pytest.raises(InputError, match="does not cover"):
         load_baseline(scenario, tomorrow)
@@ -88,34 +96,34 @@ def test_the_baseline_is_read_again_for_another_night(night):
     assert load_baseline(scenario, tomorrow).factor.tolist() == [1, 1, 0.5, 0.5]
 
 
-def test_a_later_night_may_stand_in_for_one_that_the_curve_has_left_behind(night):
-    folder = night.write(horizon=starting("2026-01-14T22:00:00"))
+def test_a_later_baseline_is_used_when_the_curve_no_longer_covers_the_horizon(folder):
+    path = folder.write(horizon=horizon_at("2026-01-14T22:00:00"))
 
     def later(days):
         return lambda horizon: replace(horizon, start_s=horizon.start_s + days * 86_400)
 
-    assert load_scenario(folder, or_baseline_of=later(1)).baseline.factor.tolist() == [1, 0.75, 0.5, 0.25]
+    assert load_scenario(path, or_baseline_of=later(1)).baseline.factor.tolist() == [1, 0.75, 0.5, 0.25]
     with pytest.raises(InputError, match="the horizon from 2026-01-14"):
-        load_scenario(folder, or_baseline_of=later(2))
+        load_scenario(path, or_baseline_of=later(2))
 
 
-def test_sizes_past_the_limits_are_refused(night):
-    assert "at most 2016" in night.refusal(horizon={"slots": 10**9})
-    assert "31 days" in night.refusal(horizon={"slots": 1000})
-    assert f"the limit is {MAX_ROWS:,}" in night.refusal(fleet=FLEET + "x\n" * MAX_ROWS)
-    assert f"lines, and the limit is {MAX_NODES:,}" in night.refusal(feeder=FEEDER + "a,b\n" * MAX_NODES)
-    assert "cells, and the limit is" in night.refusal(fleet=FLEET + "x\n" * 9000 + "x," * 9000)
+def test_sizes_past_the_limits_are_refused(folder):
+    assert "at most 2016" in folder.error(horizon={"slots": 10**9})
+    assert "31 days" in folder.error(horizon={"slots": 1000})
+    assert f"the limit is {MAX_ROWS:,}" in folder.error(fleet=FLEET + "x\n" * MAX_ROWS)
+    assert f"lines, and the limit is {MAX_NODES:,}" in folder.error(feeder=FEEDER + "a,b\n" * MAX_NODES)
+    assert "cells, and the limit is" in folder.error(fleet=FLEET + "x\n" * 9000 + "x," * 9000)
     cars = FLEET_HEADER + "x,b,2026-01-15 22:00,2026-01-16 06:00,5,7\n" * 25_000
-    week = starting("2026-01-15T22:00:00", slots=2016, slot_minutes=5)
-    assert "stays times slots" in night.refusal(fleet=cars, baseline=A_DAY, horizon=week)
-    with (night.folder / "huge.csv").open("wb") as file:
+    week = horizon_at("2026-01-15T22:00:00", slots=2016, slot_minutes=5)
+    assert "stays times slots" in folder.error(fleet=cars, baseline=FLAT_DAY, horizon=week)
+    with (folder.path / "huge.csv").open("wb") as file:
         file.truncate(MAX_FILE_BYTES + 1)
-    assert "bytes, and the limit is" in night.refusal(baseline=night.folder / "huge.csv")
+    assert "bytes, and the limit is" in folder.error(baseline=folder.path / "huge.csv")
 
 
-def test_plain_tables_need_no_heavy_library(night):
+def test_plain_tables_need_no_heavy_library(folder):
     script = "import sys, valleyfill.inputs.load as m; m.load_scenario(sys.argv[1]); print(*sys.modules)"
     done = subprocess.run(
-        [sys.executable, "-c", script, night.write()], capture_output=True, text=True, check=True
+        [sys.executable, "-c", script, folder.write()], capture_output=True, text=True, check=True
     )
     assert {"pandas", "openpyxl", "scipy", "charset_normalizer"}.isdisjoint(done.stdout.split())

@@ -4,10 +4,10 @@ from collections import Counter
 
 import pytest
 
-from tests.inputs.night import FLEET, FLEET_HEADER, instant, said, starting
+from tests.inputs.scenario_folder import FLEET, FLEET_HEADER, epoch_s, horizon_at, warnings_of
 
 EXPORT_KEYS = 'max_kw = 7.4\nplace = "loads"\n'
-ARRIVAL_S, DEPARTURE_S = instant("2026-01-15 22:30+01:00"), instant("2026-01-16 06:00+01:00")
+ARRIVAL_S, DEPARTURE_S = epoch_s("2026-01-15 22:30+01:00"), epoch_s("2026-01-16 06:00+01:00")
 
 
 @pytest.mark.parametrize(
@@ -32,16 +32,16 @@ ARRIVAL_S, DEPARTURE_S = instant("2026-01-15 22:30+01:00"), instant("2026-01-16 
         ("x\x1b[2J,b,2026-01-15 22:00,2026-01-16 06:00,5,7", "control character"),
     ],
 )
-def test_a_bad_row_stops_a_fleet_file_and_is_skipped_in_an_export(night, row, message):
-    assert re.match(f"fleet.csv, row 4: .*{message}", night.refusal(fleet=FLEET + row))
-    export = night.load(fleet=(FLEET + row).replace("energy_kwh", "Delivered (kWh)"))
+def test_a_bad_row_stops_a_fleet_file_and_is_skipped_in_an_export(folder, row, message):
+    assert re.match(f"fleet.csv, row 4: .*{message}", folder.error(fleet=FLEET + row))
+    export = folder.load(fleet=(FLEET + row).replace("energy_kwh", "Delivered (kWh)"))
     assert export.fleet.ids == ("Bjørn", "van")
     assert [skipped.row for skipped in export.skipped] == [4]
-    assert "skipped 1 of 3 rows as unusable: row 4" in said(export)
+    assert "skipped 1 of 3 rows as unusable: row 4" in warnings_of(export)
 
 
-def test_every_stay_that_overlaps_the_horizon_is_kept_in_order(night):
-    fleet = night.load(
+def test_every_stay_that_overlaps_the_horizon_is_kept_in_order(folder):
+    fleet = folder.load(
         fleet=FLEET_HEADER + "x,b,2026-01-16 00:00,2026-01-16 09:00,3,7\n"
         "early,b,2026-01-15 12:00,2026-01-15 22:00,9,7\n"
         "y,c,2026-01-15 22:00,2026-01-15 23:00,0,7\n"
@@ -53,26 +53,26 @@ def test_every_stay_that_overlaps_the_horizon_is_kept_in_order(night):
         [0, 0, 1],
         [2, 3, 0],
     )
-    assert fleet.arrival_s[0] == instant("2026-01-14 11:00Z")
+    assert fleet.arrival_s[0] == epoch_s("2026-01-14 11:00Z")
 
 
-def test_no_cars_is_a_warning_that_says_when_the_stays_are(night):
-    assert night.load(fleet=FLEET_HEADER).fleet.ids == ()
-    assert "They run from 2025-01-15 21:00" in said(night.load(fleet=FLEET.replace("2026", "2025")))
+def test_no_cars_is_a_warning_that_says_when_the_stays_are(folder):
+    assert folder.load(fleet=FLEET_HEADER).fleet.ids == ()
+    assert "They run from 2025-01-15 21:00" in warnings_of(folder.load(fleet=FLEET.replace("2026", "2025")))
 
 
-def test_a_short_stay_keeps_its_request_with_one_warning_for_all(night):
+def test_a_short_stay_keeps_its_request_with_one_warning_for_all(folder):
     rows = "".join(f"car{i},b,2026-01-16 01:00,2026-01-16 08:00,{10 + i},8\n" for i in range(50))
-    scenario = night.load(fleet=FLEET_HEADER + rows, fleet_keys="efficiency = 0.5")
+    scenario = folder.load(fleet=FLEET_HEADER + rows, fleet_keys="efficiency = 0.5")
     assert scenario.fleet.energy_kwh[0] == 10
     (warning,) = scenario.warnings
     assert "50 stays are too short" in warning and "car49 (row 51) can take 4.00 of 59.00 kWh" in warning
 
 
-def test_a_row_goes_before_the_table_of_chargers_and_that_before_the_scenario(night):
-    night.put("chargers.csv", "Charger ID;Bus;Rated power;Efficiency (%)\nx;c;11;80\ny;c;3,7;NA\n")
+def test_a_row_overrides_the_table_of_chargers_which_overrides_the_scenario(folder):
+    folder.write_file("chargers.csv", "Charger ID;Bus;Rated power;Efficiency (%)\nx;c;11;80\ny;c;3,7;NA\n")
     stay = "2026-01-15 22:00,2026-01-16 06:00,5"
-    fleet = night.load(
+    fleet = folder.load(
         fleet=f"{FLEET_HEADER}x,b,{stay},22\ny,,{stay},\nz,a,{stay},\n",
         fleet_keys="chargers = 'chargers.csv'\nmax_kw = 7\nmin_kw = 1.4\nefficiency = 0.9",
     ).fleet
@@ -80,10 +80,10 @@ def test_a_row_goes_before_the_table_of_chargers_and_that_before_the_scenario(ni
     assert (fleet.efficiency.tolist(), fleet.min_kw.tolist()) == ([0.8, 0.9, 0.9], [1.4] * 3)
 
 
-def test_cars_are_placed_evenly_whatever_the_order_of_the_rows(night):
+def test_cars_are_placed_evenly_whatever_the_order_of_the_rows(folder):
     rows = [f"car{i},{'sub' * (i == 0)},2026-01-15 22:00,2026-01-16 06:00,5,7\n" for i in range(10)]
     fleets = [
-        night.load(fleet=FLEET_HEADER + "".join(r), fleet_keys=EXPORT_KEYS).fleet for r in (rows, rows[::-1])
+        folder.load(fleet=FLEET_HEADER + "".join(r), fleet_keys=EXPORT_KEYS).fleet for r in (rows, rows[::-1])
     ]
     forward, backward = (dict(zip(fleet.ids, fleet.buses, strict=True)) for fleet in fleets)
     assert forward == backward
@@ -163,8 +163,8 @@ ACN = {
         (json.dumps(ACN) + "\n" + json.dumps(ACN | {"disconnectTime": None}), ""),
     ],
 )
-def test_exports_are_recognized(night, export, keys):
-    fleet = night.load(fleet=export, fleet_keys=EXPORT_KEYS + keys).fleet
+def test_exports_are_recognized(folder, export, keys):
+    fleet = folder.load(fleet=export, fleet_keys=EXPORT_KEYS + keys).fleet
     assert (fleet.ids, fleet.arrival_s.tolist(), fleet.departure_s.tolist()) == (
         ("P7",),
         [ARRIVAL_S],
@@ -173,20 +173,20 @@ def test_exports_are_recognized(night, export, keys):
     assert fleet.energy_kwh.tolist() == pytest.approx([9.125])
 
 
-def test_a_zone_s_name_that_is_out_of_season_is_not_believed(night):
+def test_a_zone_abbreviation_from_the_wrong_season_is_ignored(folder):
     export = "user,start,end,timezone,kwh\nP7,2026-01-15 22:30,2026-01-16 06:00,CEST,9"
-    scenario = night.load(fleet=export, fleet_keys=EXPORT_KEYS)
+    scenario = folder.load(fleet=export, fleet_keys=EXPORT_KEYS)
     assert scenario.fleet.arrival_s.tolist() == [ARRIVAL_S]
-    assert '"timezone" is "CEST" are read in Europe/Oslo' in said(scenario)
+    assert '"timezone" is "CEST" are read in Europe/Oslo' in warnings_of(scenario)
 
 
-def test_a_stay_of_weeks_is_a_warning(night):
-    assert "over two weeks in row 3" in said(night.load(fleet=FLEET.replace("01-16 07", "02-16 07")))
+def test_a_stay_of_weeks_is_a_warning(folder):
+    assert "over two weeks in row 3" in warnings_of(folder.load(fleet=FLEET.replace("01-16 07", "02-16 07")))
 
 
-def test_each_connector_of_a_station_is_a_charger(night):
+def test_each_connector_of_a_station_is_a_charger(folder):
     rows = "".join(f"P7,{port},2026-01-15 22:30,2026-01-16 06:00,9\n" for port in (1, 2))
-    assert night.load(fleet="CP ID,Connector,Start,End,kWh\n" + rows, fleet_keys=EXPORT_KEYS).fleet.ids == (
+    assert folder.load(fleet="CP ID,Connector,Start,End,kWh\n" + rows, fleet_keys=EXPORT_KEYS).fleet.ids == (
         "P7/1",
         "P7/2",
     )
@@ -213,16 +213,16 @@ def test_each_connector_of_a_station_is_a_charger(night):
         ("user,start,end,kwh\n", "columns = { arival = 'start' }", 'did you mean "arrival"'),
     ],
 )
-def test_what_an_export_does_not_say_is_asked_for(night, export, keys, message):
-    assert message in night.refusal(fleet=export, fleet_keys=keys)
+def test_an_incomplete_export_is_refused_with_the_key_to_set(folder, export, keys, message):
+    assert message in folder.error(fleet=export, fleet_keys=keys)
 
 
-def test_a_stay_across_the_change_of_the_clocks_has_its_real_length(night):
-    scenario = night.load(
-        horizon=starting("2026-10-24T22:00:00", slots=10),
+def test_a_stay_across_a_clock_change_has_its_real_length(folder):
+    scenario = folder.load(
+        horizon=horizon_at("2026-10-24T22:00:00", slots=10),
         baseline="time,factor\n00:00,1",
         fleet=FLEET_HEADER
         + "x,b,2026-10-24 22:00,2026-10-25 06:00,5,7\ny,b,2026-10-25 02:40,2026-10-25 02:10,1,7",
     )
     assert (scenario.fleet.departure_s - scenario.fleet.arrival_s).tolist() == [9 * 3600, 1800]
-    assert "row 3: a time comes twice" in said(scenario)
+    assert "row 3: a time comes twice" in warnings_of(scenario)

@@ -1,4 +1,4 @@
-"""However a table is saved, it gives what the clean file gives, or a message that names the cause."""
+"""However a table is saved, it gives the clean file's values or an error that names the cause."""
 
 import re
 import unicodedata
@@ -9,17 +9,17 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.inputs.night import (
-    CLEAN,
+from tests.inputs.scenario_folder import (
+    CLEAN_FILES,
     FEEDER,
     FLEET,
     FLEET_HEADER,
-    Night,
-    content,
+    ScenarioFolder,
     curve,
-    instant,
+    epoch_s,
     load_kw,
-    said,
+    values_of,
+    warnings_of,
     workbook,
 )
 from valleyfill.errors import InputError
@@ -53,7 +53,7 @@ def typed_rows(text):
     return [list(map(typed, line.split(","))) for line in text.splitlines()]
 
 
-SAVED = {
+FILE_FORMATS = {
     "bom": lambda text: text.encode("utf-8-sig"),
     "utf-16": lambda text: text.replace(",", "\t").encode("utf-16"),
     "utf-16 without a mark": lambda text: text.encode("utf-16-be"),
@@ -76,7 +76,7 @@ SAVED = {
     "capitals": header(str.upper),
     "words": header(lambda names: names.replace("_", " ").title()),
     "units in brackets": header(lambda names: re.sub(r"_(\w+)", r" [\1]", names).replace("ohm", "\u03a9")),
-    "title": lambda text: "Night study, January 2026\nExported,2026-01-10\n\n" + text,
+    "title": lambda text: "ScenarioFolder study, January 2026\nExported,2026-01-10\n\n" + text,
     "comments": lambda text: "# made, by, a script\n" + text + "# the end\n",
     "empty rows": lambda text: text.replace("\n", "\n\n,,\n"),
     "total": lambda text: text + "Total,12\n",
@@ -87,7 +87,7 @@ SAVED = {
     "xlsx": lambda text: workbook(Notes=[["Read me"]], Data=[["A title"], [], *typed_rows(text)]),
     "xlsx of text": lambda text: workbook(Data=[line.split(";") for line in european(text).splitlines()]),
 }
-SPELLED = {
+DATE_FORMATS = {
     "T and seconds": lambda moment: f"{moment:%Y-%m-%dT%H:%M:%S}.0000000",
     "offset": lambda moment: f"{moment:%Y-%m-%d %H:%M}+0100",
     "another offset": lambda moment: (
@@ -116,62 +116,62 @@ SPELLED = {
 }
 
 
-@pytest.mark.parametrize("way", SAVED)
-def test_every_way_of_saving_gives_the_same(night, way):
-    assert content(night.load(**{name: SAVED[way](text) for name, text in CLEAN.items()})) == content(
-        night.load()
-    )
+@pytest.mark.parametrize("way", FILE_FORMATS)
+def test_every_way_of_saving_gives_the_same_values(folder, way):
+    assert values_of(
+        folder.load(**{name: FILE_FORMATS[way](text) for name, text in CLEAN_FILES.items()})
+    ) == values_of(folder.load())
 
 
-@pytest.mark.parametrize("way", SPELLED)
-def test_every_spelling_of_dates_gives_the_same(night, way):
-    changed = {name: dates(SPELLED[way])(text) for name, text in CLEAN.items()}
-    assert content(night.load(**changed)) == content(night.load())
+@pytest.mark.parametrize("way", DATE_FORMATS)
+def test_every_date_format_gives_the_same_values(folder, way):
+    changed = {name: dates(DATE_FORMATS[way])(text) for name, text in CLEAN_FILES.items()}
+    assert values_of(folder.load(**changed)) == values_of(folder.load())
 
 
-def test_commas_in_dates_and_titles_do_not_pass_for_separators(night):
-    text = dates(lambda moment: f"{moment:%b %d, %Y %H:%M}")(CLEAN["baseline"].replace(",", "\t"))
+def test_commas_in_dates_and_titles_are_not_taken_for_separators(folder):
+    text = dates(lambda moment: f"{moment:%b %d, %Y %H:%M}")(CLEAN_FILES["baseline"].replace(",", "\t"))
     text = "Load, revised\n" + "".join("\t".join(line.split("\t")[::-1]) + "\n" for line in text.splitlines())
-    assert content(night.load(baseline=text)) == content(night.load())
+    assert values_of(folder.load(baseline=text)) == values_of(folder.load())
 
 
-def test_the_clean_files_give_what_they_say(night):
-    scenario = night.load()
+def test_the_clean_files_are_read_exactly(folder):
+    scenario = folder.load()
     assert scenario.feeder.bus_names == ("a", "b", "c", "sub")
     assert scenario.feeder.ohm.tolist() == [0.5 + 0.25j, 0.75 + 0.125j, 1.5 + 0.5j]
     assert scenario.feeder.load_kva.tolist() == [10 + 2.5j, 1060.5 + 12j, 29.5, 0]
     assert scenario.baseline.factor.tolist() == [1, 0.75, 0.5, 0.25]
     assert (scenario.fleet.ids, scenario.fleet.buses) == (("Bjørn", "van"), ("b", "c"))
-    assert scenario.fleet.arrival_s[0] == instant("2026-01-15 21:30Z")
+    assert scenario.fleet.arrival_s[0] == epoch_s("2026-01-15 21:30Z")
     assert scenario.fleet.energy_kwh.tolist() == [12.5, 20]
     assert scenario.warnings == ()
 
 
-def test_a_guessed_encoding_is_a_warning_and_a_key_settles_it(night):
+def test_a_guessed_encoding_is_a_warning_unless_the_encoding_is_set(folder):
     fleet = FLEET.replace("Bjørn", "Łódź").encode("cp1250")
-    assert "set [fleet] encoding" in said(night.load(fleet=fleet))
-    settled = night.load(fleet=fleet, fleet_keys='encoding = "cp1250"')
+    assert "set [fleet] encoding" in warnings_of(folder.load(fleet=fleet))
+    settled = folder.load(fleet=fleet, fleet_keys='encoding = "cp1250"')
     assert (settled.fleet.ids[0], settled.warnings) == ("Łódź", ())
 
 
-def test_accents_match_however_they_are_composed(night):
+def test_accents_match_however_they_are_composed(folder):
     fleet = unicodedata.normalize("NFD", FLEET.replace(",c,", ",Gård,"))
-    assert night.load(feeder=FEEDER.replace(",c,", ",Gård,"), fleet=fleet).fleet.buses[1] == "Gård"
+    assert folder.load(feeder=FEEDER.replace(",c,", ",Gård,"), fleet=fleet).fleet.buses[1] == "Gård"
 
 
-def test_day_or_month_first_is_never_guessed(night):
+def test_day_or_month_first_is_never_guessed(folder):
     fleet = FLEET_HEADER + "x,b,01/02/2026 22:00,02/02/2026 06:00,5,7\n"
     assert re.match(
-        r'fleet.csv, row 2: "01/02/2026" is ambiguous.*\[fleet\] date_order', night.refusal(fleet=fleet)
+        r'fleet.csv, row 2: "01/02/2026" is ambiguous.*\[fleet\] date_order', folder.error(fleet=fleet)
     )
-    assert night.load(fleet=fleet, fleet_keys='date_order = "dmy"').fleet.ids == ()
-    month_first = night.load(fleet=fleet, fleet_keys='date_order = "mdy"')
-    assert month_first.fleet.arrival_s[0] == instant("2026-01-02 21:00Z")
+    assert folder.load(fleet=fleet, fleet_keys='date_order = "dmy"').fleet.ids == ()
+    month_first = folder.load(fleet=fleet, fleet_keys='date_order = "mdy"')
+    assert month_first.fleet.arrival_s[0] == epoch_s("2026-01-02 21:00Z")
 
 
-def test_dates_in_both_orders_are_refused(night):
+def test_dates_in_both_orders_are_refused(folder):
     fleet = FLEET_HEADER + "x,b,15/01/2026 22:00,01/16/2026 06:00,5,7\n"
-    assert "some dates have the day first" in night.refusal(fleet=fleet)
+    assert "some dates have the day first" in folder.error(fleet=fleet)
 
 
 @pytest.mark.parametrize(
@@ -181,10 +181,10 @@ def test_dates_in_both_orders_are_refused(night):
         (";", ["1.234", "987", "950", "1.020"], ",", 1234),
     ],
 )
-def test_a_mark_that_may_be_for_thousands_is_never_guessed(night, delimiter, values, mark, first_kw):
+def test_a_mark_that_may_be_for_thousands_is_never_guessed(folder, delimiter, values, mark, first_kw):
     text = curve("time,kw", "2026-01-15 22:00", 60, ["{}"] * 4).replace(",", delimiter).format(*values)
-    assert re.match(r"baseline.csv, row 2: .*\[baseline\] decimal", night.refusal(baseline=text))
-    settled = night.load(baseline=text, baseline_keys=f'decimal = "{mark}"')
+    assert re.match(r"baseline.csv, row 2: .*\[baseline\] decimal", folder.error(baseline=text))
+    settled = folder.load(baseline=text, baseline_keys=f'decimal = "{mark}"')
     assert load_kw(settled)[0] == pytest.approx(first_kw)
 
 
@@ -195,44 +195,46 @@ def test_a_mark_that_may_be_for_thousands_is_never_guessed(night, delimiter, val
     marks=st.sampled_from([".", ",", ".,", ",.", ". ", ", ", ".'", ",\u202f"]),
     delimiter=st.sampled_from(",;\t"),
 )
-def test_numbers_are_read_rightly_or_not_in_silence(tmp_path_factory, values, decimals, marks, delimiter):
+def test_numbers_are_never_misread_silently(tmp_path_factory, values, decimals, marks, delimiter):
     kw = [value / 10**decimals for value in values]
     cells = [f'"{x:,.{decimals}f}"'.translate({46: marks[0], 44: marks[1:]}) for x in kw]
     text = curve("time,kw", "2026-01-15 22:00", 60, ["{}"] * 4).replace(",", delimiter).format(*cells)
-    night = Night(tmp_path_factory.getbasetemp())
-    assert load_kw(night.load(baseline=text, baseline_keys=f'decimal = "{marks[0]}"')) == pytest.approx(kw)
+    folder = ScenarioFolder(tmp_path_factory.getbasetemp())
+    assert load_kw(folder.load(baseline=text, baseline_keys=f'decimal = "{marks[0]}"')) == pytest.approx(kw)
     try:
-        scenario = night.load(baseline=text)
+        scenario = folder.load(baseline=text)
     except InputError as error:
         assert "[baseline] decimal" in error.cause
     else:
-        # Where every cell is like 1.234, the mark that the delimiter goes with is taken as the decimal one.
-        habit = not decimals and marks[1:] == ("," if delimiter == ";" else ".")
-        assert load_kw(scenario) == pytest.approx(kw) or "[baseline] decimal" in said(scenario) or habit
+        # Where every cell is like 1.234, the decimal mark that is usual with the delimiter is assumed.
+        assumed = not decimals and marks[1:] == ("," if delimiter == ";" else ".")
+        assert (
+            load_kw(scenario) == pytest.approx(kw) or "[baseline] decimal" in warnings_of(scenario) or assumed
+        )
 
 
-def test_a_space_between_thousands_leaves_the_comma_a_decimal_mark(night):
+def test_a_space_between_thousands_leaves_the_comma_a_decimal_mark(folder):
     text = curve("time;kw", "2026-01-15 22:00", 60, ["{}"] * 4).replace(",", ";")
-    assert load_kw(night.load(baseline=text.format(*["1 837,659"] * 4))) == pytest.approx([1837.659] * 4)
+    assert load_kw(folder.load(baseline=text.format(*["1 837,659"] * 4))) == pytest.approx([1837.659] * 4)
 
 
-def test_a_workbook_s_numbers_are_not_read_by_its_text_s_habits(night):
+def test_decimal_commas_in_text_cells_do_not_affect_stored_numbers(folder):
     rows = typed_rows(FEEDER)
     rows[1][2], rows[2][2] = 1.234, "0,75"
-    assert night.load(feeder=workbook(Lines=rows)).feeder.ohm.real.tolist() == [1.234, 0.75, 1.5]
+    assert folder.load(feeder=workbook(Lines=rows)).feeder.ohm.real.tolist() == [1.234, 0.75, 1.5]
 
 
-def test_a_formula_without_a_result_is_not_an_empty_cell(night):
+def test_a_formula_without_a_result_is_not_an_empty_cell(folder):
     rows = typed_rows(FEEDER)
     rows[2][4] = "=2*500"
-    assert re.match("feeder.csv, row 3: .*never calculated", night.refusal(feeder=workbook(Lines=rows)))
+    assert re.match("feeder.csv, row 3: .*never calculated", folder.error(feeder=workbook(Lines=rows)))
 
 
-def test_a_sheet_can_be_named(night):
+def test_a_sheet_can_be_named(folder):
     book = workbook(Old=typed_rows(FLEET.replace("12.5", "1")), New=typed_rows(FLEET))
-    assert "to read another, set [fleet] sheet" in said(night.load(fleet=book))
-    assert night.load(fleet=book, fleet_keys='sheet = "New"').fleet.energy_kwh[0] == 12.5
-    assert 'did you mean "New"' in night.refusal(fleet=book, fleet_keys='sheet = "Newt"')
+    assert "to read another, set [fleet] sheet" in warnings_of(folder.load(fleet=book))
+    assert folder.load(fleet=book, fleet_keys='sheet = "New"').fleet.energy_kwh[0] == 12.5
+    assert 'did you mean "New"' in folder.error(fleet=book, fleet_keys='sheet = "Newt"')
 
 
 @pytest.mark.parametrize(
@@ -252,27 +254,29 @@ def test_a_sheet_can_be_named(night):
         ('{"_items": [{"a": 1},', "cut short"),
     ],
 )
-def test_a_damaged_table_is_refused_with_its_cause(night, fleet, message):
-    assert re.match(f"fleet.csv.*{message}", night.refusal(fleet=fleet))
+def test_a_damaged_table_is_refused_with_its_cause(folder, fleet, message):
+    assert re.match(f"fleet.csv.*{message}", folder.error(fleet=fleet))
 
 
-def test_a_decimal_comma_cannot_slide_into_an_empty_last_column(night):
+def test_an_unquoted_decimal_comma_is_caught_when_the_last_column_is_empty(folder):
     feeder = (
         FEEDER.replace("\n", ",\n").replace("load_kvar,", "load_kvar,limit_kw").replace("29.5,0", "29,5,3")
     )
-    assert "row 4: it has 8 cells for 7 columns" in night.refusal(feeder=feeder)
+    assert "row 4: it has 8 cells for 7 columns" in folder.error(feeder=feeder)
 
 
-def test_units_in_cells_are_converted(night):
-    assert content(night.load(fleet=FLEET.replace("12.5,7.4", "12500 Wh,7.4kW"))) == content(night.load())
+def test_units_in_cells_are_converted(folder):
+    assert values_of(folder.load(fleet=FLEET.replace("12.5,7.4", "12500 Wh,7.4kW"))) == values_of(
+        folder.load()
+    )
 
 
-def test_a_misspelt_optional_column_is_a_warning(night):
+def test_a_misspelt_optional_column_is_a_warning(folder):
     fleet = FLEET.replace("\n", ",0.9\n").replace("max_kw,0.9", "max_kw,efficency")
-    assert '"efficency" is not used (did you mean "efficiency"?)' in said(night.load(fleet=fleet))
+    assert '"efficency" is not used (did you mean "efficiency"?)' in warnings_of(folder.load(fleet=fleet))
 
 
-SCRAPS = [
+JUNK = [
     *',;\t"\n.-:/ #<[{',
     "",
     "nan",
@@ -293,20 +297,20 @@ SCRAPS = [
 
 @settings(max_examples=400)
 @given(
-    table=st.sampled_from(list(CLEAN)),
+    table=st.sampled_from(list(CLEAN_FILES)),
     edits=st.lists(
-        st.tuples(st.floats(0, 1), st.integers(0, 12), st.sampled_from(SCRAPS)), min_size=1, max_size=4
+        st.tuples(st.floats(0, 1), st.integers(0, 12), st.sampled_from(JUNK)), min_size=1, max_size=4
     ),
 )
 def test_no_damage_crashes_the_readers(tmp_path_factory, table, edits):
-    text = CLEAN[table]
-    for place, length, scrap in edits:
+    text = CLEAN_FILES[table]
+    for place, length, junk in edits:
         at = int(place * len(text))
-        text = text[:at] + scrap + text[at + length :]
+        text = text[:at] + junk + text[at + length :]
     try:
-        scenario = Night(tmp_path_factory.getbasetemp()).load(**{table: text})
+        scenario = ScenarioFolder(tmp_path_factory.getbasetemp()).load(**{table: text})
     except InputError as error:
         assert error.file is not None
     else:
-        assert "nan" not in repr(content(scenario)[-1])
+        assert "nan" not in repr(values_of(scenario)[-1])
         assert (scenario.fleet.departure_s > scenario.fleet.arrival_s).all()

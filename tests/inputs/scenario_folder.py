@@ -1,4 +1,4 @@
-"""A small scenario whose files and keys a test replaces one at a time."""
+"""A folder with a small valid scenario, in which a test replaces one file or key at a time."""
 
 import io
 from datetime import datetime, timedelta
@@ -25,55 +25,56 @@ FLEET_HEADER = "id,bus,arrival,departure,energy_kwh,max_kw\n"
 FLEET = f"""{FLEET_HEADER}Bjørn,b,2026-01-15 22:30,2026-01-16 01:45,12.5,7.4
 van,c,2026-01-15 21:00,2026-01-16 07:00,20,11
 """
-CLEAN = {"feeder": FEEDER, "baseline": BASELINE, "fleet": FLEET}
+CLEAN_FILES = {"feeder": FEEDER, "baseline": BASELINE, "fleet": FLEET}
 HORIZON = {"start": "2026-01-15T22:00:00", "timezone": '"Europe/Oslo"', "slots": 4, "slot_minutes": 60}
 
 
-class Night:
-    def __init__(self, folder):
-        self.folder = folder
+class ScenarioFolder:
+    def __init__(self, path):
+        self.path = path
 
-    def put(self, name, content):
-        (self.folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+    def write_file(self, name, content):
+        (self.path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
 
     def write(self, *, horizon=None, top="", **changes):
-        """`fleet=` is that file's content or path, and `fleet_keys=` is more TOML for its table."""
+        """`fleet=` is that file's content or path, and `fleet_keys=` adds TOML lines to `[fleet]`."""
         lines = [
             top,
             "[horizon]",
             *(f"{key} = {value}" for key, value in (HORIZON | (horizon or {})).items()),
         ]
-        for table, clean in CLEAN.items():
+        for table, clean in CLEAN_FILES.items():
             file = changes.pop(table, clean)
             if isinstance(file, str | bytes):
-                self.put(f"{table}.csv", file)
+                self.write_file(f"{table}.csv", file)
                 file = f"{table}.csv"
             keys = changes.pop(f"{table}_keys", "")
             kv = "kv = 11" if table == "feeder" and "kv =" not in keys else ""
             lines += [f"[{table}]", f"file = '{file}'", kv, keys]
         assert not changes
-        self.put("scenario.toml", "\n".join(lines))
-        return self.folder
+        self.write_file("scenario.toml", "\n".join(lines))
+        return self.path
 
     def load(self, **changes):
         return load_scenario(self.write(**changes))
 
-    def refusal(self, **changes):
+    def error(self, **changes):
+        """Return the message with which the changed scenario is refused."""
         with pytest.raises(InputError) as caught:
             self.load(**changes)
-        return str(caught.value).replace(f"{self.folder}/", "")
+        return str(caught.value).replace(f"{self.path}/", "")
 
 
-def starting(start, zone="Europe/Oslo", slots=4, slot_minutes=60):
+def horizon_at(start, zone="Europe/Oslo", slots=4, slot_minutes=60):
     return {"start": start, "timezone": f'"{zone}"', "slots": slots, "slot_minutes": slot_minutes}
 
 
-def instant(text):
+def epoch_s(text):
     return datetime.fromisoformat(text).timestamp()
 
 
 def curve(header, start, minutes, values, spelling="%Y-%m-%d %H:%M"):
-    """Rows whose clock never changes."""
+    """Write a load curve as CSV, with evenly spaced times on a clock that has no summer time."""
     first = datetime.fromisoformat(start)
     rows = [f"{(first + timedelta(minutes=minutes * i)):{spelling}},{v}" for i, v in enumerate(values)]
     return "\n".join([header, *rows]) + "\n"
@@ -94,12 +95,12 @@ def load_kw(scenario):
     return (scenario.baseline.factor * scenario.feeder.nominal_kw).tolist()
 
 
-def said(scenario):
+def warnings_of(scenario):
     return "\n".join(scenario.warnings)
 
 
-def content(scenario):
-    """Everything that was read from the three files, to compare."""
+def values_of(scenario):
+    """Collect everything that was read from the three files, so that two scenarios can be compared."""
     feeder, fleet = scenario.feeder, scenario.fleet
     arrays = (feeder.parent, feeder.ohm, feeder.load_kva, scenario.baseline.factor, fleet.charger)
     arrays += (fleet.arrival_s, fleet.departure_s, fleet.energy_kwh, fleet.max_kw, fleet.min_kw)
