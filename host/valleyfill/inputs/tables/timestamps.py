@@ -3,10 +3,10 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date, datetime, tzinfo
 from functools import lru_cache
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -99,21 +99,27 @@ class TimeReader:
         """Read a required column, or `cells` in its place. Rows with an empty or unreadable cell are bad."""
         self._table.flag_empty(name)
         cells = cells or self._table.text(name)
-        parsed: dict[str, _Timestamp] = dict.fromkeys(cells, _Timestamp())
-        for cell in parsed:
-            with suppress(ValueError, OverflowError):
-                parsed[cell] = self._parse(cell)
-        day, clock_s, offset_s = np.array([parsed[cell] for cell in cells], dtype=np.float64).reshape(-1, 3).T
+        parsed = {cell: self._parse(cell) for cell in dict.fromkeys(cells)}
+        parts = np.fromiter(chain.from_iterable(parsed[cell] for cell in cells), dtype=np.float64)
+        day, clock_s, offset_s = parts.reshape(-1, 3).T
         index = self._table.found[name].index
         self._table.flag_unparsed(index, np.isnan(day) & np.isnan(clock_s), "not a possible date or time")
         return Timestamps(day, clock_s, offset_s)
 
     def _parse(self, cell: str) -> _Timestamp:
         if len(cell) > 100:
-            raise ValueError
+            return _Timestamp()
         if cell[4:5] == "-" and cell[13:14] == ":":
-            with suppress(ValueError):  # 24:00 and zone names are left to the general pattern
+            try:
                 return _from_datetime(datetime.fromisoformat(cell))
+            except ValueError:
+                pass  # 24:00 and zone names are left to the general pattern
+        try:
+            return self._parse_any_format(cell)
+        except (ValueError, OverflowError):
+            return _Timestamp()
+
+    def _parse_any_format(self, cell: str) -> _Timestamp:
         text = " ".join(unicodedata.normalize("NFKC", cell).split())
         if re.fullmatch(r"\d+([.,]\d+)?(E\+?\d+)?|\d{8}T\d{4,6}Z?", text, re.ASCII):
             return _from_number(text)
