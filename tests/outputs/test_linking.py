@@ -79,3 +79,25 @@ def test_the_linked_program_gives_the_same_answer(build, monkeypatch):
 def test_what_could_change_its_meaning_is_refused(build, main, other, complaint):
     with pytest.raises(linking.LinkError, match=complaint):
         build({"fw": "", "fw.main": main, "fw.other": other})
+
+
+def test_attributes_with_a_unit_are_shortened_where_every_use_can_be_followed(build):
+    source = """
+        import time
+        class Clock:
+            STORED = ("start_ms", "pause_ms")
+            limit_ms = 9
+            def __init__(self): self.start_ms, self.pause_ms, self.named_ms = 1, 2, 3
+            def total_ms(self): return self.start_ms + self.pause_ms + self.limit_ms
+            def ticks_ms(self): return time.ticks_ms()
+        def run():
+            clock, start_ms = Clock(), 5
+            clock.pause_ms += start_ms
+            stored = [getattr(clock, name) for name in Clock.STORED]
+            return stored, clock.total_ms(), getattr(clock, "named_ms")
+    """
+    shortened, namespace = build({"fw": "", "fw.main": source})["fw.main"], {}
+    assert not any(name in shortened for name in (".start_ms", "pause_ms", "total_ms"))
+    assert "time.ticks_ms()" in shortened
+    exec(shortened, namespace)
+    assert namespace["run"]() == ([1, 7], 17, 3)

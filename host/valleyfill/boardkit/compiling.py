@@ -34,7 +34,7 @@ def compile_firmware() -> dict[str, bytes]:
     tools = b"".join(Path(str(tool.__file__)).read_bytes() for tool in (linking, shortening))
     linked = json.loads(_cached(tools + json.dumps(sources).encode(), link))
     # The lines of a linked module are no file's, so it goes without their numbers.
-    return {_mpy(paths[name]): compile_module(paths[name], linked[name].encode(), "-O3") for name in linked}
+    return {_mpy(paths[name]): compile_module(name, linked[name].encode(), "-O3") for name in linked}
 
 
 def compile_unlinked() -> dict[str, bytes]:
