@@ -1,4 +1,4 @@
-"""From settings to a running charger, the same way on a board and in the emulator."""
+"""Builds a charger from its settings, in the same way on a board and in the emulator."""
 
 import sys
 
@@ -18,7 +18,7 @@ def describe_runtime() -> str:
 
 
 def start(settings: "dict[str, Any]", platform: "Platform") -> "tuple[Charger, Callable[[], None] | None]":
-    """The charger, and if it has an output, the function that leaves that output safe."""
+    """Returns the charger and, if it has an output, the function that pauses the car before a shutdown."""
     charger = Charger(settings, platform)
     if not settings["output"]:
         return charger, None

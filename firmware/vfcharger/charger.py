@@ -1,16 +1,17 @@
-"""A charger with no hardware: bytes and time go in, bytes come out.
+"""A charger without its I/O: it takes received bytes and elapsed time, and returns the bytes to send.
 
-It only ever answers. The host does all the retrying, and these cases are handled here:
-- a damaged frame, another board's frame, or an old one: ignored
-- the last request again: the same reply again, and nothing applied
-- a request that cannot be authenticated, as after a restart: HELLO, from which the host opens a session
+It authenticates requests and passes them to its services. It never speaks first. The host does all the
+retrying, and these cases are handled here:
+- a damaged frame, another board's frame or an old request is ignored
+- a repeat of the last request gets the same reply again, and is not applied again
+- a request that cannot be authenticated, as after a restart, gets HELLO, so that the host opens a session
 """
 
 import struct
 from binascii import unhexlify
 
 from vfcharger import VERSION
-from vfcharger.planning.planner import Planner
+from vfcharger.planning.planner import PlanningService
 from vfwire import frame as wire
 from vfwire import messages
 
@@ -23,25 +24,32 @@ if TYPE_CHECKING:
         runtime: str
 
         def random(self, count: int) -> bytes:
-            """Must differ from boot to boot: the refusal of replays rests on it."""
+            """Must differ from boot to boot: the protection against replayed frames depends on it."""
 
         def heap(self) -> tuple[int, int, int]:
             """Limit, peak and free, in bytes; 0 where unknown."""
 
-    class Service(Protocol):
+    class ChargerService(Protocol):
         family: int  # it is given the kinds 16 * family to 16 * family + 15, and their broadcasts
 
         def handle(self, kind: int, payload: memoryview) -> "bytes | Generator[None, None, bytes]":
-            """Called once for each authentic request. Long work comes in stages. May raise Refusal."""
+            """Called once for each authentic request. Returns the reply's payload, or raises Refusal.
+
+            Long work is returned as a generator, which yields between stages: see `Charger.work`.
+            """
 
         def tick(self, elapsed_ms: int) -> None: ...
 
 
+_FAMILY_MASK = 0x30  # the bits of a kind that choose the service
+_ROLL_CALL_BYTES = 6
+
+
 class Charger:
     def __init__(self, settings: "dict[str, Any]", platform: "Platform") -> None:
-        self.planner = Planner(settings)
+        self.planner = PlanningService(settings)
         self.turn_ms: int | None = None  # time left until it may answer a roll call on a bus
-        self._services: list[Service] = [self.planner]
+        self._services: list[ChargerService] = [self.planner]
         self._platform = platform
         self._splitter = wire.Splitter(wire.MAX_LINE)
         self._address: int = settings["address"]
@@ -51,27 +59,25 @@ class Charger:
         self._session: wire.Key | None = None
         self._link_key: wire.Key | None = None
         self._challenge = platform.random(8)
-        self._boot = self._challenge[:4]
-        # Broadcasts are numbered apart, or one board with the link's key could block all orders.
-        self._last_request = self._last_broadcast = self._last_applied = self._roll_call = 0
+        self._boot_id = self._challenge[:4]
+        # Broadcasts have their own sequence numbers. Every board on the port has their key, and could
+        # otherwise block all requests by sending a very high number.
+        self._last_request = self._last_broadcast = self._last_applied = self._roll_call_sequence = 0
         self._reply: bytes | None = None
-        self._sizes = (
-            settings["rows"],
-            settings["slots"],
-            settings["max_stays"],
-            min(settings["link"].get("buffer", wire.MAX_LINE), 0xFFFF),
-        )
+        self._rows, self._slots, self._max_stays = settings["rows"], settings["slots"], settings["max_stays"]
+        self._buffer_bytes = min(settings["link"].get("buffer", wire.MAX_LINE), 0xFFFF)
         self._board: str = settings["board"]
-        # On a bus it might be said out of turn. There the host's next try gets a signed refusal.
+        # On a bus this frame could collide with another board's. There the board stays silent instead,
+        # and the host's next try gets a signed refusal.
         self._no_memory = (
             b"" if self._on_bus else wire.encode(messages.NO_MEMORY, self._address, 0, b"", None)
         )
 
-    def add(self, service: "Service") -> None:
+    def add(self, service: "ChargerService") -> None:
         self._services.append(service)
 
     def receive(self, data: bytes) -> bytes:
-        """Takes bytes as they come, and gives what is to be sent at once."""
+        """Take bytes as they arrive. Returns the bytes to send at once."""
         try:
             return b"".join(filter(None, self.work(data)))
         except MemoryError:
@@ -83,7 +89,9 @@ class Charger:
             for text in self._splitter.split(data):
                 frame = wire.decode(text)
                 if frame and not frame.kind & wire.REPLY:
-                    yield from self._overhear(frame) if frame.kind & wire.BROADCAST else self._answer(frame)
+                    yield from (
+                        self._receive_broadcast(frame) if frame.kind & wire.BROADCAST else self._answer(frame)
+                    )
         except MemoryError:
             yield self._no_memory
 
@@ -96,12 +104,12 @@ class Charger:
                 self.turn_ms -= elapsed_ms
                 if self.turn_ms <= 0:
                     self.turn_ms = None
-                    return self._hello(self._roll_call)
+                    return self._hello(self._roll_call_sequence)
         except MemoryError:
-            pass  # nobody has asked, so there is nobody to tell
+            pass  # there is no request to refuse
         return b""
 
-    def _overhear(self, frame: wire.Frame) -> "Iterator[bytes | None]":
+    def _receive_broadcast(self, frame: wire.Frame) -> "Iterator[bytes | None]":
         if frame.kind == messages.ROLL_CALL:
             yield self._join_roll_call(frame)
             return
@@ -115,11 +123,11 @@ class Charger:
     def _join_roll_call(self, frame: wire.Frame) -> bytes:
         if not self._on_bus:
             return self._hello(frame.sequence)
-        if len(frame.payload) >= 6:
+        if len(frame.payload) >= _ROLL_CALL_BYTES:
             first, count, each_ms = struct.unpack_from(messages.ROLL_CALL_LAYOUT, frame.payload)
             place = self._address - first
             self.turn_ms = place * each_ms if 0 <= place < count else None
-            self._roll_call = frame.sequence
+            self._roll_call_sequence = frame.sequence
         return b""
 
     def _answer(self, frame: wire.Frame) -> "Iterator[bytes | None]":
@@ -133,7 +141,7 @@ class Charger:
         elif frame.sequence == self._last_request:
             yield self._reply or self._sign(frame, messages.REFUSED, bytes((messages.OUT_OF_MEMORY,)))
         elif frame.sequence > self._last_request:
-            # Noted first: if memory runs out part-way, a repeat is refused and not applied again.
+            # Recorded first: if memory runs out part-way, a repeat is refused and not applied again.
             self._last_request = self._last_applied = frame.sequence
             self._reply = None
             kind, payload = yield from self._apply(frame)
@@ -142,24 +150,28 @@ class Charger:
 
     def _apply(self, frame: wire.Frame) -> "Generator[None, None, tuple[int, bytes]]":
         """The kind and the payload of the reply."""
-        kind, code = frame.kind, messages.UNKNOWN_KIND
+        kind = frame.kind
+        family = (kind & _FAMILY_MASK) >> 4
+        code = messages.UNKNOWN_KIND if family else messages.UNSUPPORTED  # family 0 is this class's own
         try:
             if kind == messages.STATUS:
+                if len(frame.payload):
+                    raise messages.Refusal(messages.UNSUPPORTED)
                 return kind, struct.pack(messages.STATUS_LAYOUT, *self._platform.heap())
             for service in self._services:
-                if service.family == kind >> 4 & 3:
+                if service.family == family:
                     reply = service.handle(kind, frame.payload)
                     return kind, reply if isinstance(reply, bytes) else (yield from reply)
         except messages.Refusal as refusal:
             code = refusal.code
         except MemoryError:
             code = messages.OUT_OF_MEMORY
-        except Exception:  # the two Pythons raise different errors on a short payload; none may stop a board
+        except Exception:  # bad values raise all sorts of errors, and none may stop a board
             code = messages.MALFORMED
         return messages.REFUSED, bytes((code,))
 
     def _open(self, frame: wire.Frame) -> "Iterator[bytes | None]":
-        """For a request from outside the session: only a true OPEN gets more than HELLO."""
+        """Answer a request from outside the session. An authentic OPEN starts one, and the rest get HELLO."""
         if frame.kind != messages.OPEN or len(frame.payload) != struct.calcsize(messages.OPEN_LAYOUT):
             yield self._hello(frame.sequence)
             return
@@ -169,13 +181,21 @@ class Charger:
         if not frame.signed_by(session):
             yield self._hello(frame.sequence)
             return
-        self._challenge = self._key.digest(b"challenge" + self._challenge)[:8]  # each opens one session
+        self._challenge = self._key.digest(b"challenge" + self._challenge)[:8]  # never used twice
         self._link_key = wire.Key(messages.wrap(wrapped, session))
         self._session, self._reply = session, None
         self._last_request, self._last_broadcast = frame.sequence, last_broadcast
         yield None
         text = "\n".join((VERSION, self._platform.runtime, self.planner.kernel.name, self._board))
-        numbers = struct.pack(messages.OPENED_LAYOUT, self._boot, self._last_applied, *self._sizes)
+        numbers = struct.pack(
+            messages.OPENED_LAYOUT,
+            self._boot_id,
+            self._last_applied,
+            self._rows,
+            self._slots,
+            self._max_stays,
+            self._buffer_bytes,
+        )
         self._reply = self._sign(frame, messages.OPEN, numbers + text.encode())
         yield self._reply
 

@@ -20,10 +20,10 @@ _CHUNK_BYTES = 256
 _GAP_MS = 2  # between two bytes of a frame
 _UART_BUFFER_BYTES = 1024
 _WATCHDOG_MS = 8000  # an RP2040 allows 8388 at most
-_WATCHDOG_AT_REST_MS = 4 * 24 * 3600 * 1000
+_WATCHDOG_RELEASED_MS = 4 * 24 * 3600 * 1000
 
 
-class Platform:
+class BoardPlatform:
     def __init__(self) -> None:
         self.runtime = describe_runtime()
         self._peak_bytes = 0
@@ -32,12 +32,12 @@ class Platform:
         return os.urandom(count)
 
     def heap(self) -> tuple[int, int, int]:
-        self.tidy()
+        self.collect()
         free_bytes = gc.mem_free()
         return gc.mem_alloc() + free_bytes, self._peak_bytes, free_bytes
 
-    def tidy(self) -> None:
-        """Collect at a moment that suits us. That also keeps the heap from fragmenting."""
+    def collect(self) -> None:
+        """Collect garbage while the board is idle. That also keeps the heap from fragmenting."""
         self._peak_bytes = max(self._peak_bytes, gc.mem_alloc())
         gc.collect()
 
@@ -53,7 +53,7 @@ class ReplPort:
         self._chunk = bytearray(_CHUNK_BYTES)
 
     def read(self) -> bytes:
-        """Up to the end of a line. Byte by byte, since a longer read would wait for all that it asked for."""
+        """Read up to the end of a line, byte by byte: a longer read would block until it was complete."""
         byte, chunk, length = self._byte, self._chunk, 0
         while length < _CHUNK_BYTES and self._has_input():
             # A board's driver acts on Ctrl-C itself. A pseudo-terminal may pass it on, or come to an end.
@@ -75,7 +75,7 @@ class ReplPort:
 
 
 class UartPort:
-    """A UART. With a direction pin it drives an RS-485 transceiver, which is high only while we send."""
+    """A UART. For an RS-485 transceiver it has a direction pin, which is high only while it sends."""
 
     def __init__(self, link: "dict[str, Any]") -> None:
         self._direction = (
@@ -112,13 +112,13 @@ class UartPort:
 
 
 class Watchdog:
-    """Resets the board when the loop stops turning. The unix port has none."""
+    """Resets the board when the main loop hangs. The unix port has none."""
 
     def __init__(self) -> None:
         self._timer: Any = None
 
     def start(self) -> None:
-        if hasattr(machine, "WDT") and sys.platform in ("rp2", "esp32"):  # where `release` knows a way out
+        if hasattr(machine, "WDT") and sys.platform in ("rp2", "esp32"):  # `release` works on these
             self._timer = machine.WDT(timeout=_WATCHDOG_MS)
 
     def feed(self) -> None:
@@ -132,7 +132,7 @@ class Watchdog:
             is_rp2040 = "RP2040" in sys.implementation._machine
             machine.mem32[0x4005B000 if is_rp2040 else 0x400DB000] = 1 << 30
         elif sys.platform == "esp32" and self._timer:
-            machine.WDT(timeout=_WATCHDOG_AT_REST_MS)
+            machine.WDT(timeout=_WATCHDOG_RELEASED_MS)
 
 
 def reset() -> None:

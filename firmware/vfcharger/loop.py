@@ -1,4 +1,4 @@
-"""A board's main loop. It only moves bytes and time: all else is the charger's.
+"""A board's main loop. It passes received bytes and elapsed time to the charger, and sends its answers.
 
 It ends in one of three ways:
 - Ctrl-C, as from mpremote: the output is left safe, the watchdog is released, and the REPL takes over
@@ -27,14 +27,14 @@ if TYPE_CHECKING:
 
 _TICK_MS = 20
 _TURN_TICK_MS = 1  # while waiting for its turn in a roll call
-_TIDY_MS = 250
+_COLLECT_EVERY_MS = 250
 _RESET_AFTER_MS = 3000  # time for a Ctrl-C to get in, should the fault come back on every boot
 
 
 def run() -> None:
-    platform, watchdog = hardware.Platform(), hardware.Watchdog()
+    platform, watchdog = hardware.BoardPlatform(), hardware.Watchdog()
     charger, stop_output, ports = _boot(platform)
-    gc.threshold(-1)  # undoes main.py's
+    gc.threshold(-1)  # main.py set a threshold for loading only
     try:
         try:
             watchdog.start()
@@ -49,29 +49,30 @@ def run() -> None:
         hardware.reset()
 
 
-def _boot(platform: hardware.Platform) -> "tuple[Charger, Callable[[], None] | None, list[Port]]":
-    own = settings.load()
+def _boot(platform: hardware.BoardPlatform) -> "tuple[Charger, Callable[[], None] | None, list[Port]]":
+    board_settings = settings.load()
     # The REPL port is served beside a UART too, so that `flash` and `boards` reach any board by its cable.
     ports: list[Port] = [hardware.ReplPort()]
-    if own["link"]["kind"] != "repl":
-        ports.append(hardware.UartPort(own["link"]))
-    charger, stop_output = start(own, platform)
+    if board_settings["link"]["kind"] != "repl":
+        ports.append(hardware.UartPort(board_settings["link"]))
+    charger, stop_output = start(board_settings, platform)
     return charger, stop_output, ports
 
 
 def _serve(
-    charger: "Charger", ports: "list[Port]", platform: hardware.Platform, watchdog: hardware.Watchdog
+    charger: "Charger", ports: "list[Port]", platform: hardware.BoardPlatform, watchdog: hardware.Watchdog
 ) -> None:
     poll = select.poll()
     for port in ports:
         poll.register(port.stream, select.POLLIN)
-    port = ports[-1]  # answers go where the last bytes came from
-    ticked = tidied = time.ticks_ms()
+    repl_port, link_port = ports[0], ports[-1]  # the same port, unless the link is a UART
+    port = link_port  # answers go where the last bytes came from
+    ticked = collected = time.ticks_ms()
     while True:
         watchdog.feed()
         received = b""
-        for event in poll.ipoll(_TICK_MS if charger.turn_ms is None else _TURN_TICK_MS):
-            port = ports[0] if event[0] is ports[0].stream else ports[-1]
+        for stream, _ in poll.ipoll(_TICK_MS if charger.turn_ms is None else _TURN_TICK_MS):
+            port = repl_port if stream is repl_port.stream else link_port
             received = port.read()
             break
         now = time.ticks_ms()
@@ -81,10 +82,10 @@ def _serve(
             answer += charger.receive(received)
         if answer:
             port.write(answer)
-        # Just after an answer the host is busy with it. In a roll call, a collection could miss the turn.
-        if charger.turn_ms is None and (answer or time.ticks_diff(now, tidied) > _TIDY_MS):
-            platform.tidy()
-            tidied = now
+        # Collect just after an answer, while the host is busy, but never risk the turn in a roll call.
+        if charger.turn_ms is None and (answer or time.ticks_diff(now, collected) > _COLLECT_EVERY_MS):
+            platform.collect()
+            collected = now
 
 
 def _leave_safe(stop_output: "Callable[[], None] | None", watchdog: hardware.Watchdog) -> None:

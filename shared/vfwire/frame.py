@@ -9,11 +9,15 @@ if TYPE_CHECKING:
     from collections.abc import Iterator
 
 VERSION = 1
-MAX_LINE = 256  # of a request: an ESP32's REPL port holds no more
-MAX_PAYLOAD = 171  # what fits in MAX_LINE
+MAX_LINE = 256  # bytes in a request's line: an ESP32's REPL port buffers no more
+MAX_PAYLOAD = 171  # the longest payload that fits in MAX_LINE
 REPLY = 0x80  # set in the kind of every frame that a board sends
 BROADCAST = 0x40  # set in the kind of a frame for every board on the port
 READY = b"#\n"  # the empty frame, by which a board says that it has read a broadcast
+
+_HEADER_LAYOUT = "<BBHI"  # version, kind, address, sequence number
+_HEADER_BYTES, _TAG_BYTES, _CHECKSUM_BYTES = 8, 8, 2
+_TRAILER_BYTES = _TAG_BYTES + _CHECKSUM_BYTES
 
 
 class Key:
@@ -35,41 +39,42 @@ class Key:
 
 
 class Frame:
-    """A frame whose checksum is right. Whether to believe it is for `signed_by` to say."""
+    """A frame whose checksum is right. It is not authentic unless `signed_by` says so."""
 
     def __init__(self, body: memoryview) -> None:
-        self.version, self.kind, self.address, self.sequence = struct.unpack_from("<BBHI", body)
-        self.payload = body[8:-10]
+        self.version, self.kind, self.address, self.sequence = struct.unpack_from(_HEADER_LAYOUT, body)
+        self.payload = body[_HEADER_BYTES:-_TRAILER_BYTES]
         self._body = body
 
     def signed_by(self, key: "Key | None") -> bool:
         if key is None:
             return False
         body = self._body
-        tag = key.digest(body[:-10])
+        tag = key.digest(body[:-_TRAILER_BYTES])
         difference = 0
-        for i in range(8):  # takes as long wherever the first wrong byte is
-            difference |= tag[i] ^ body[i - 10]
+        for i in range(_TAG_BYTES):  # in constant time, so that timing does not reveal the tag
+            difference |= tag[i] ^ body[i - _TRAILER_BYTES]
         return not difference
 
 
 def encode(kind: int, address: int, sequence: int, payload: bytes, key: "Key | None") -> bytes:
     """A whole line. With no key the tag is zeros."""
-    body = struct.pack("<BBHI", VERSION, kind, address, sequence) + payload
-    body += key.digest(body)[:8] if key else bytes(8)
+    body = struct.pack(_HEADER_LAYOUT, VERSION, kind, address, sequence) + payload
+    body += key.digest(body)[:_TAG_BYTES] if key else bytes(_TAG_BYTES)
     # Base64 keeps Ctrl-C off the wire, and "#" makes the line a comment to a board left at its REPL.
     return b"#" + b2a_base64(body + struct.pack("<H", crc32(body) & 0xFFFF))
 
 
 def decode(text: bytes) -> "Frame | None":
-    """The frame in what lay between "#" and the end of a line, or None if it is damaged."""
+    """Decode the text between "#" and the end of a line. Returns None if it is damaged."""
     try:
         body = memoryview(a2b_base64(text))
     except ValueError:
         return None
-    if len(body) < 18 or crc32(body[:-2]) & 0xFFFF != body[-2] | body[-1] << 8:
+    if len(body) < _HEADER_BYTES + _TRAILER_BYTES:
         return None
-    return Frame(body)
+    end = len(body) - _CHECKSUM_BYTES
+    return Frame(body) if crc32(body[:end]) & 0xFFFF == body[end] | body[end + 1] << 8 else None
 
 
 class Splitter:

@@ -1,7 +1,7 @@
-"""The requests that run a night live, as `struct` layouts. docs/outputs.md explains each field.
+"""The requests of a live run, as `struct` layouts. docs/outputs.md explains each field.
 
-A night is named by its start in the host's seconds. A board only compares and subtracts those names; every
-other time is a duration, so its own epoch never matters.
+A night is identified by its start, in the host's seconds. A board only compares and subtracts those ids.
+Every other time is a duration, so the epoch of the board's own clock never matters.
 """
 
 POLL = 0x20
@@ -15,13 +15,16 @@ DESCRIBE = 0x27  # firmware 0.1.0 refuses it
 
 # night, slot_ms, slots, now_ms, local time of day at the night's start, when the clocks change, by how much
 POLL_LAYOUT = "<IIHqiii"
-STATUS_LAYOUT = "<BIII"  # flags, draw_w, fallback_w, watts for each amp
-DESCRIPTION_LAYOUT = "<HHBH"  # least current and step of current, in tenths of an amp; phases; slots
-NIGHT_LAYOUT = "<I"  # night
-SLOT_LAYOUT = "<IH"  # night, slot
+STATUS_LAYOUT = "<BIII"  # the reply to POLL: flags, draw_w, fallback_w, watts for each amp
+# The reply to DESCRIBE: least current and step of current, in tenths of an amp; phases; most slots
+DESCRIPTION_LAYOUT = "<HHBH"
+NIGHT_LAYOUT = "<I"  # METER: night
+# The reply to METER is a u32 of joules for each slot, and then these totals:
+TOTALS_LAYOUT = "<II"  # joules drawn outside the slots, joules of need that were not met
+SLOT_LAYOUT = "<IH"  # REPLAN: night, first slot
 GRANT_LAYOUT = "<IHHIH"  # night, first slot, lease, fallback_w, unit_w; then a u16 of units for each slot
 DRIVER_LAYOUT = "<Biiiii"  # is default, need_wh, leave at time of day, leave in seconds, max_w, min_w
-SIMULATE_LAYOUT = "<IBiiii"  # wait_ms, what happens then, its four arguments
+SIMULATE_LAYOUT = "<IBiiii"  # wait_ms, the event that follows the wait, its four arguments
 
 # The flags of a status
 PLUGGED = 1
@@ -32,10 +35,10 @@ ASLEEP = 16
 DRAWS_LESS = 32
 FAULT = 64
 
-# The refusals of this family
+# The refusal codes of these requests, beside those in `messages`
 WRONG_NIGHT = 32
 NOT_STORED = 33
 NOT_SIMULATED = 34
 
-# What SIMULATE can make happen
+# The events of SIMULATE
 WAIT, RESET, PLUG, UNPLUG, QUIRKS, POWER_CUT = range(6)

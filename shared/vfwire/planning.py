@@ -1,6 +1,11 @@
-"""The messages of a plan. Power is in kW, and energy in kW x slots unless its name says otherwise."""
+"""The messages of a plan. docs/protocol.md explains each field.
 
-STAYS = 0x10  # how many of its stays the board keeps (1 byte), then stays to add
+Power is in kW, and energy in kW x slots unless its name says otherwise. A *level* is a power as a u16, on a
+scale from 0 to FULL.
+"""
+
+STAYS = 0x10
+STAYS_LAYOUT = "<B"  # how many of its stays the board keeps; then the stays to add, each in this layout:
 STAY_LAYOUT = "<qqfff"  # arrival and departure (ms since 1970), need_kwh, max_kw, min_kw
 
 BEGIN = 0x11
@@ -11,24 +16,24 @@ OUTLINE_LAYOUT = "<HHffB"  # first slot, slots, max_kw, need, whether it has a m
 SLICE = 0x12
 SLICE_LAYOUT = "<HH"  # group, first row; then a float for each row
 
-LOAD = 0x13  # a schedule to carry on from
-LOAD_LAYOUT = "<BBfH"  # stay, whether its slots are chosen, need, first slot of the stay; then levels
+LOAD = 0x13  # sets the schedule to start from
+LOAD_LAYOUT = "<BBfH"  # stay, whether its on and off slots are chosen, need, first slot; then levels
 
 PRICES = 0x54  # a broadcast
-PRICES_LAYOUT = "<HHH"  # round, group, this frame's number; then pieces
-PIECE_LAYOUT = (
-    "<HHBff"  # row (0 is the signal), first slot, slots, low, unit; then levels, or floats if unit < 0
-)
+PRICES_LAYOUT = "<HHH"  # round, group, this frame's number; then pieces, each a part of one row
+PIECE_LAYOUT = "<HHBff"  # row (0 is the signal), first slot, slots, low, unit; then a u16 for each slot
+FLOAT_UNIT = -1  # the unit of a piece that has a float for each slot instead
 
 STEP = 0x15
 STEP_LAYOUT = "<HHBBff"  # round, frames of prices, stay, action and flags, step size, shrink
+ACTION_MASK = 3
 FLATTEN, SHARE, TRIM, UNCONTROLLED = 0, 1, 2, 3
 ACCEPT, CONFINE, BOUND = 4, 8, 16
-# The reply is INCOMPLETE, then a bit for each frame of prices that was heard; or an upload:
+KNOWN_STEP_BITS = ACTION_MASK | ACCEPT | CONFINE | BOUND
+# The reply is either INCOMPLETE and a bit for each frame of prices that was received, or an upload.
 INCOMPLETE, UPLOAD = 0, 1
-UPLOAD_LAYOUT = (
-    "<BHffff"  # UPLOAD, first slot of the stay, need, shortfall, change, cheapest; levels; free bits
-)
+# UPLOAD, first slot, need, shortfall, squared change, cheapest cost; then levels, then a bit for each level
+UPLOAD_LAYOUT = "<BHffff"
 
 MOST_STAYS = 150  # of one charger: so many outlines fit a reply
 FULL = 0xFFFF  # the level of a stay's max_kw

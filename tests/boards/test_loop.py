@@ -113,7 +113,7 @@ def test_ctrl_c_gives_the_repl_and_puts_the_watchdog_to_rest(board, keys):
 def test_a_crash_is_printed_and_resets_the_board(board, keys):
     board.install(keys, "seven")
     crash = "def crash(self):\n raise MemoryError"
-    log = with_double(board, crash, "hardware.Platform.tidy = crash")
+    log = with_double(board, crash, "hardware.BoardPlatform.collect = crash")
     with serial.Serial(board.port, timeout=30) as port:
         board.power_on()
         assert b"MemoryError" in port.read_until(b">>> ")

@@ -10,6 +10,7 @@ from tests.wire.peek import peek
 from valleyfill.links.discovery import Hello
 from valleyfill.links.session import Call, Channel, Session
 from valleyfill.simulation.emulator.script import run_script
+from vfcharger.planning.need import Need
 from vfwire import frame as wire
 from vfwire import messages, planning
 
@@ -87,7 +88,8 @@ def test_the_links_key_gives_no_orders_and_blocks_none():
     host.send(wire.encode(ECHO, 1, 99, b"order", host.channel.key))
     host.channel.sequence = 2**32 - 3
     host.broadcast(planning.STAYS, b"\0")
-    assert (host.board.counting.heard, list(host.board.charger.planner.stays)) == ([], [STAY])
+    assert host.board.counting.heard == []
+    assert [vars(stay) for stay in host.board.charger.planner.stays] == [vars(Need(*STAY))]
     assert host.ask(ECHO, b"order") == b"order"
 
 
@@ -174,6 +176,7 @@ def test_the_host_takes_no_mutated_reply():
 
 FUZZ = """
 from vfcharger.charger import Charger
+from vfcharger.planning.need import Need
 from vfwire import frame as wire, messages, settings
 
 class Platform:

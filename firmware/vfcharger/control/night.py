@@ -1,115 +1,138 @@
-"""The board's clock, what it is allowed in each slot, and what it drew.
+"""The board's clock, the power that it is allowed in each slot of the night, and the energy that was drawn.
 
-Times are milliseconds from the night's start. After a restart the clock runs on from its stored value, and
-is then only a lower bound on the time (`sure` is false) until the host has said what time it is.
+Times are milliseconds from the night's start. After a restart the clock runs on from its stored value. It is
+then only a lower bound on the true time, and `synced` is false until the host has sent the time.
 """
 
+import struct
 from array import array
 
-_OUTSIDE, UNMET = -2, -1  # a record holds joules for each slot, and then these two
+from vfwire.live import TOTALS_LAYOUT
+
+_U32_MAX = 0xFFFFFFFF
+_LATE_POLL_MS = 60000  # a poll that is behind the board's clock by less than this was probably delayed
+_MOST_SETBACK_MS = 250  # so it sets the clock back by no more than this
 
 
-class Night:
+class NightState:
     STORED = (
-        "name", "slot_ms", "slots", "now_ms", "sure", "lease", "fallback_w", "last_name",
-        "loose_j", "loose_from_ms", "loose_to_ms",
+        "id", "slot_ms", "slots", "now_ms", "synced", "lease", "fallback_w", "last_id",
+        "pending_j", "pending_from_ms", "pending_to_ms",
     )  # fmt: skip
     LAYOUT = "<IIHqBHIIqqq"
 
     def __init__(self) -> None:
-        self.name = self.last_name = self.slots = self.now_ms = self.boot_ms = 0
+        self.id = self.last_id = 0  # of this night and the one before: its start, in the host's seconds
+        self.slots = self.now_ms = self.boot_ms = 0
         self.slot_ms = 900000
-        self.sure = False
-        self.lease = self.fallback_w = 0
+        self.synced = False
+        self.lease = 0  # the slot at which the granted schedule ends
+        self.fallback_w = 0  # the power that is allowed where no schedule holds
         self.allowed_w = array("I")
-        self.record = array("I", [0, 0])
-        self.last_record = array("I")
-        # Energy that has no slot yet: drawn without knowing the time, or in what may be another night.
-        self.loose_j = self.loose_from_ms = self.loose_to_ms = 0
+        self.drawn_j = array("I")
+        self.outside_j = 0  # drawn before the first slot or after the last
+        self.unmet_j = 0  # what cars still needed when they left
+        self.last_reading = b""  # the final `reading` of the night before
+        # Energy that has no slot yet, since it was drawn with the time unknown or outside this night.
+        self.pending_j = self.pending_from_ms = self.pending_to_ms = 0
 
-    def unsure_w(self) -> int:
-        """The fallback, if it is allowed at every time that it could now be."""
+    def totals(self, overdue_j: int) -> bytes:
+        """The end of a reading. `overdue_j` is the unmet need of a car that is still plugged in."""
+        unmet_j = self.unmet_j + overdue_j
+        return struct.pack(TOTALS_LAYOUT, min(self.outside_j, _U32_MAX), min(unmet_j, _U32_MAX))
+
+    def reading(self, overdue_j: int) -> bytes:
+        """The reply to METER."""
+        return bytes(self.drawn_j) + self.totals(overdue_j)
+
+    def unsynced_w(self) -> int:
+        """The power to offer while the time is unknown: the fallback, if every later slot allows it."""
         for slot in range(max(self.now_ms // self.slot_ms, 0), self.slots):
             if self.allowed_w[slot] < self.fallback_w:
                 return 0
         return self.fallback_w
 
     def room_j(self, slot: int) -> int:
-        """What is left of a slot's allowance."""
-        return self.allowed_w[slot] * self.slot_ms // 1000 - self.record[slot]
+        """The energy that may still be drawn in a slot."""
+        return self.allowed_w[slot] * self.slot_ms // 1000 - self.drawn_j[slot]
 
     def granted_j(self, until_ms: int) -> int:
-        """What the schedule offers from now to the end of the slot that `until_ms` falls in."""
+        """The energy that the schedule offers from now to the end of the slot that `until_ms` falls in."""
         slot, into_ms = divmod(max(self.now_ms, 0), self.slot_ms)
         end = min(-(-until_ms // self.slot_ms), self.lease)
         if slot >= end:
             return 0
         return (sum(self.allowed_w[slot:end]) * self.slot_ms - self.allowed_w[slot] * into_ms) // 1000
 
-    def add(self, index: int, joules: int) -> None:
-        self.record[index] = min(self.record[index] + joules, 0xFFFFFFFF)
-
-    def book(self, joules: int, span_ms: int) -> None:
+    def record(self, joules: int, span_ms: int) -> None:
         """Record what was drawn over the next `span_ms`, which lie within one slot."""
         slot = self.now_ms // self.slot_ms
-        if self.sure and 0 <= slot < self.slots:
-            self.add(slot, joules)
-            return
-        if not self.loose_j:
-            self.loose_from_ms = self.now_ms
-        self.loose_j += joules
-        self.loose_to_ms = self.now_ms + span_ms
+        if self.synced and 0 <= slot < self.slots:
+            self._add_to_slot(slot, joules)
+        else:
+            self._add_pending(joules, self.now_ms, self.now_ms + span_ms)
 
-    def recover(self, joules: int, was_sure: bool) -> None:
+    def recover(self, joules: int, was_synced: bool) -> None:
         """Record what the meter gained between the last save and the restart.
 
-        Each slot with a draw ends in a save, so it began in the slot of that save. What does not fit there
-        was drawn while the board was off.
+        The state is saved after every slot with a draw, so this draw began in the slot of the last save.
+        What exceeds that slot's allowance was drawn while the board was off.
         """
-        slot = (self.boot_ms - 1) // self.slot_ms
-        if was_sure and 0 <= slot < self.slots:
+        saved_ms = self.boot_ms - 1
+        slot = saved_ms // self.slot_ms
+        if was_synced and 0 <= slot < self.slots:
             part_j = min(joules, max(self.room_j(slot) + 1, 0))
-            self.add(slot, part_j)
+            self._add_to_slot(slot, part_j)
             joules -= part_j
         if joules:
-            if not self.loose_j:
-                self.loose_from_ms = self.boot_ms - 1
-            self.loose_j += joules
-            self.loose_to_ms = self.now_ms
+            self._add_pending(joules, saved_ms, self.now_ms)
 
     def set_clock(self, now_ms: int) -> int:
-        """Take the host's time. Returns how much time a restart had lost."""
-        lost_ms = 0 if self.sure else now_ms - self.now_ms
-        if self.sure and 0 < self.now_ms - now_ms < 60000:
-            now_ms = max(now_ms, self.now_ms - 250)  # the request was late, more likely than this clock fast
-        if self.loose_from_ms >= self.boot_ms:
-            self.loose_from_ms += lost_ms
-        if self.loose_to_ms >= self.boot_ms:
-            self.loose_to_ms += lost_ms
-        self.now_ms, self.sure = now_ms, True
+        """Take the host's time. Returns how much time the clock had lost through a restart."""
+        lost_ms = 0 if self.synced else now_ms - self.now_ms
+        if self.synced and 0 < self.now_ms - now_ms < _LATE_POLL_MS:
+            now_ms = max(now_ms, self.now_ms - _MOST_SETBACK_MS)
+        if self.pending_from_ms >= self.boot_ms:
+            self.pending_from_ms += lost_ms
+        if self.pending_to_ms >= self.boot_ms:
+            self.pending_to_ms += lost_ms
+        self.now_ms, self.synced = now_ms, True
         return lost_ms
 
     def settle(self, until_ms: "int | None" = None) -> None:
-        """Spread the loose energy evenly over the time in which it was drawn."""
-        to_ms = max(self.loose_to_ms, self.loose_from_ms + 1)
+        """Spread the pending energy evenly over the time in which it was drawn."""
+        to_ms = max(self.pending_to_ms, self.pending_from_ms + 1)
         until_ms = to_ms if until_ms is None else min(until_ms, to_ms)
-        while self.loose_j and self.loose_from_ms < until_ms:
-            from_ms = self.loose_from_ms
+        while self.pending_j and self.pending_from_ms < until_ms:
+            from_ms = self.pending_from_ms
             slot = max(from_ms // self.slot_ms, -1)
             end_ms = min(until_ms, (slot + 1) * self.slot_ms) if slot < self.slots else until_ms
-            part_j = self.loose_j * (end_ms - from_ms) // (to_ms - from_ms)
-            self.add(slot if 0 <= slot < self.slots else _OUTSIDE, part_j)
-            self.loose_j -= part_j
-            self.loose_from_ms = end_ms
+            part_j = self.pending_j * (end_ms - from_ms) // (to_ms - from_ms)
+            if 0 <= slot < self.slots:
+                self._add_to_slot(slot, part_j)
+            else:
+                self.outside_j += part_j
+            self.pending_j -= part_j
+            self.pending_from_ms = end_ms
 
-    def begin(self, name: int, slot_ms: int, slots: int) -> None:
-        """Go on to another night, with no schedule."""
-        later_ms = (name - self.name) * 1000
+    def begin(self, night_id: int, slot_ms: int, slots: int, overdue_j: int) -> None:
+        """Keep this night's final reading, and go on to another night, which has no schedule yet."""
+        later_ms = (night_id - self.id) * 1000
         self.settle(later_ms)
         self.now_ms -= later_ms
-        self.loose_from_ms -= later_ms
-        self.loose_to_ms -= later_ms
-        self.last_name, self.last_record = self.name, self.record
-        self.name, self.slot_ms, self.slots, self.lease = name, slot_ms, slots, 0
-        self.record = array("I", bytes(4 * slots + 8))
+        self.pending_from_ms -= later_ms
+        self.pending_to_ms -= later_ms
+        self.last_id, self.last_reading = self.id, self.reading(overdue_j)
+        self.id, self.slot_ms, self.slots = night_id, slot_ms, slots
+        self.lease = self.outside_j = self.unmet_j = 0
+        self.drawn_j = array("I", [0] * slots)
         self.allowed_w = array("I", [self.fallback_w] * slots)
+
+    def _add_to_slot(self, slot: int, joules: int) -> None:
+        self.drawn_j[slot] = min(self.drawn_j[slot] + joules, _U32_MAX)
+
+    def _add_pending(self, joules: int, from_ms: int, to_ms: int) -> None:
+        if not self.pending_j:
+            self.pending_from_ms = from_ms
+        self.pending_j += joules
+        self.pending_to_ms = to_ms

@@ -1,83 +1,103 @@
-"""The car at this charger: what its driver asked for, what it has had, and how it behaves."""
+"""The car at this charger: what its driver asked for, what it has received, and how it follows an offer."""
 
 from vfcharger.outputs import FOREVER_MS
 
-SLACK_J = 36000  # 10 Wh: no car is started, and no plan made again, for less
-_PATIENCE_MS = 120000  # with a car that does not follow; doubled after each wake-up
-_REST_MS = 10000  # a wake-up is this pause and a new offer
+NEGLIGIBLE_J = 36000  # 10 Wh: for less than this, no car is started and no plan is made again
+_TIMEOUT_MS = 120000  # how long a car may fail to follow its offer; doubled after each wake-up
+_WAKE_PAUSE_MS = 10000  # a wake-up is a pause of this length, and then a new offer
 _WAKE_UPS = 2
+_LEAST_UPTAKE_PERCENT = 25  # so that a car that is nearly full cannot claim the whole night
 
 
-class Stay:
+class StayState:
+    """The default for every stay, and the present stay (or the next, while no car is plugged in).
+
+    need_j:          the energy that the driver asked for
+    leave_day_s:     the departure as a local time of day, or -1 once `leave_ms` holds it
+    leave_ms:        the departure on the night's clock
+    leave_unsynced:  `leave_ms` was set while that clock was behind, and must be corrected along with it
+    max_w, min_w:    the car's own rates, or 0 where the output's apply
+    scheduled:       the granted schedule was planned for this car
+    stale:           the car needs a new plan
+    replanning:      the planner has been given this stay, and the stay has not changed since
+    planned_short_j: the part of the need that the schedule did not cover when it was granted
+    starts:          how often the car has started to draw
+    no_draws:        how many timeouts in a row have passed without the car drawing
+    uptake_percent:  the least share of an offer that the car has taken
+    uptake_w:        what it drew then
+    """
+
     STORED = (
-        "usual_need_j", "usual_day_s", "usual_max_w", "usual_min_w", "need_j", "day_s", "max_w", "min_w",
-        "leave_ms", "floating", "plugged", "delivered_j", "scheduled", "stale", "short_j", "starts", "tries",
-        "percent", "seen_w",
+        "default_need_j", "default_leave_day_s", "default_max_w", "default_min_w",
+        "need_j", "leave_day_s", "max_w", "min_w", "leave_ms", "leave_unsynced", "plugged", "delivered_j",
+        "scheduled", "stale", "planned_short_j", "starts", "no_draws", "uptake_percent", "uptake_w",
     )  # fmt: skip
     LAYOUT = "<qiIIqiIIqBBqBBqBBBI"
 
     def __init__(self) -> None:
         # Until a driver says otherwise: 20 kWh by 07:00, at the output's own rates.
-        self.usual_need_j, self.usual_day_s = 72000000, 25200
-        self.usual_max_w = self.usual_min_w = 0
-        self.leave_ms = 0  # on the night's clock; it counts only while `day_s` is negative
-        self.floating = False  # `leave_ms` was set on a clock that had lost time
+        self.default_need_j, self.default_leave_day_s = 20 * 3600000, 7 * 3600
+        self.default_max_w = self.default_min_w = self.leave_ms = 0
+        self.leave_unsynced = False
         self.clear()
 
     def clear(self) -> None:
-        """No car is here. The next one gets the stored default."""
-        self.need_j, self.day_s = self.usual_need_j, self.usual_day_s
-        self.max_w, self.min_w = self.usual_max_w, self.usual_min_w
+        """Forget the car. The next one gets the default."""
+        self.need_j, self.leave_day_s = self.default_need_j, self.default_leave_day_s
+        self.max_w, self.min_w = self.default_max_w, self.default_min_w
         self.plugged = self.scheduled = self.drawing = False
-        self.delivered_j = self.short_j = self.starts = self.tries = self._doubt_ms = self.rest_ms = 0
-        self.percent, self.seen_w = 100, 0  # the least part of an offer that it took, and its draw then
-        self.change()
+        self.delivered_j = self.planned_short_j = self.starts = self.no_draws = 0
+        self._lagging_ms = self.pause_ms = 0
+        self.uptake_percent, self.uptake_w = 100, 0
+        self.mark_stale()
 
-    def change(self) -> None:
-        """Whatever was planned, or is being planned, no longer suits the car."""
-        self.stale, self.asked = True, False
+    def mark_stale(self) -> None:
+        """Note that neither the granted schedule nor one that is being planned suits the car any more."""
+        self.stale, self.replanning = True, False
 
-    def left_j(self) -> int:
-        left_j = self.need_j - self.delivered_j
-        return left_j if self.plugged and left_j > (0 if self.drawing else SLACK_J) else 0
+    def remaining_j(self) -> int:
+        """The energy still to deliver. A negligible rest counts only while the car is drawing."""
+        remaining_j = self.need_j - self.delivered_j
+        return remaining_j if self.plugged and remaining_j > (0 if self.drawing else NEGLIGIBLE_J) else 0
 
     def asleep(self) -> bool:
-        return self.tries > _WAKE_UPS
+        return self.no_draws > _WAKE_UPS
 
-    def patience_ms(self, offered_w: int, draw_w: int) -> int:
-        """How long before `watch` must act, if offer and draw stay as they are."""
-        if self.rest_ms:
-            return self.rest_ms
-        if 100 * draw_w >= (self.percent - 2) * offered_w or (self.asleep() and not draw_w):
+    def timeout_ms(self, offered_w: int, draw_w: int) -> int:
+        """How long it is until `observe` must act, if the offer and the draw stay as they are."""
+        if self.pause_ms:
+            return self.pause_ms
+        if 100 * draw_w >= (self.uptake_percent - 2) * offered_w or (self.asleep() and not draw_w):
             return FOREVER_MS
-        return max((_PATIENCE_MS << self.tries) - self._doubt_ms, 1)
+        return max((_TIMEOUT_MS << self.no_draws) - self._lagging_ms, 1)
 
-    def watch(self, offered_w: int, draw_w: int, span_ms: int) -> None:
+    def observe(self, offered_w: int, draw_w: int, span_ms: int) -> None:
         """Count starts, and notice a car that does not wake or takes less than it is offered."""
         if draw_w:
             if not self.drawing:
                 self.starts = min(self.starts + 1, 255)
             if self.asleep():
-                self.change()
-            if 10 * draw_w > 11 * self.seen_w and 100 * draw_w >= 98 * offered_w:
-                self.percent = 100  # it was only slow, or cold
-            self.tries = 0
+                self.mark_stale()
+            if 10 * draw_w > 11 * self.uptake_w and 100 * draw_w >= 98 * offered_w:
+                self.uptake_percent = 100  # it takes a larger offer in full, so it was only slow or cold
+            self.no_draws = 0
         self.drawing = draw_w > 0
-        patience_ms = self.patience_ms(offered_w, draw_w)
-        if self.rest_ms:
-            self.rest_ms = max(self.rest_ms - span_ms, 0)
-        elif patience_ms == FOREVER_MS:
-            self._doubt_ms = 0
-        elif span_ms < patience_ms:
-            self._doubt_ms += span_ms
+        timeout_ms = self.timeout_ms(offered_w, draw_w)
+        if self.pause_ms:
+            self.pause_ms = max(self.pause_ms - span_ms, 0)
+        elif timeout_ms == FOREVER_MS:
+            self._lagging_ms = 0
+        elif span_ms < timeout_ms:
+            self._lagging_ms += span_ms
         else:
-            self._doubt_ms = 0
-            self._act(offered_w, draw_w)
+            self._lagging_ms = 0
+            self._on_timeout(offered_w, draw_w)
 
-    def _act(self, offered_w: int, draw_w: int) -> None:
+    def _on_timeout(self, offered_w: int, draw_w: int) -> None:
         if not draw_w:
-            self.tries += 1
-            self.rest_ms = 0 if self.asleep() else _REST_MS
-        elif self.percent > 25:  # a car that is nearly full must not claim the whole night
-            self.percent, self.seen_w = max(100 * draw_w // offered_w, 25), draw_w
-            self.change()
+            self.no_draws += 1
+            self.pause_ms = 0 if self.asleep() else _WAKE_PAUSE_MS
+        elif self.uptake_percent > _LEAST_UPTAKE_PERCENT:
+            self.uptake_percent = max(100 * draw_w // offered_w, _LEAST_UPTAKE_PERCENT)
+            self.uptake_w = draw_w
+            self.mark_stale()

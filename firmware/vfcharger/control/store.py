@@ -1,7 +1,7 @@
 """State that survives a power cut at any moment.
 
-Two files are written in turn, each with a count and a checksum, so a cut can spoil only the older one.
-Nothing is renamed, since that is not atomic on FAT.
+Two files are written in turn, each with a count of saves and a checksum, so a cut can damage only the file
+that held the older state. Nothing is renamed, since that is not atomic on FAT.
 """
 
 import struct
@@ -12,57 +12,65 @@ if TYPE_CHECKING:
     from typing import Any
 
 _VERSION = 1
-_LARGEST = 8192  # bytes: a spoilt size must not exhaust the heap
+_CHECKSUM_LAYOUT, _CHECKSUM_BYTES = "<I", 4
+_HEADER_LAYOUT, _HEADER_BYTES = "<HHI", 8  # version, bytes of state, count of saves
+_MOST_STATE_BYTES = 8192  # so that a damaged size cannot exhaust the heap
 
 
 def pack(holder: "Any") -> bytes:
-    """The attributes that a class names in `STORED`, in its `LAYOUT`."""
+    """The attributes that a class names in `STORED`, packed in its `LAYOUT`."""
     return struct.pack(holder.LAYOUT, *[getattr(holder, name) for name in holder.STORED])
 
 
 def unpack(holder: "Any", state: bytes, offset: int) -> int:
-    """Undo `pack`, and return where the next part begins."""
+    """Undo `pack`, and return the offset at which the next part begins."""
     for name, value in zip(holder.STORED, struct.unpack_from(holder.LAYOUT, state, offset)):
         setattr(holder, name, value)
     return offset + struct.calcsize(holder.LAYOUT)
 
 
-class Store:
+class StateStore:
     def __init__(self, folder: str) -> None:
         self._path = (folder + "/" if folder else "") + "live%d.bin"
-        self._count = 0
+        self._saves = 0
 
     def load(self) -> bytes:
-        """The last state that was written whole, or nothing."""
-        newer = int(self._read(1, 0)[3] > self._read(0, 0)[3])
+        """The last state that was written whole, or no bytes if there is none."""
+        saves_0, _ = self._read(0, 0)
+        saves_1, _ = self._read(1, 0)
+        newer = int(saves_1 > saves_0)
         for number in newer, 1 - newer:
-            checksum, version, size, self._count, state = self._read(number, _LARGEST)
-            if checksum == crc32(state, crc32(struct.pack("<HHI", version, size, self._count))):
-                if version > _VERSION:
-                    raise ValueError("%s was written by newer firmware" % (self._path % number))
+            self._saves, state = self._read(number, _MOST_STATE_BYTES)
+            if state is not None:
                 return state
-        self._count = 0
+        self._saves = 0
         return b""
 
-    def _read(self, number: int, most: int) -> "tuple[int, int, int, int, bytes]":
+    def _read(self, number: int, most_bytes: int) -> "tuple[int, bytes | None]":
+        """A file's count of saves, and its state if that is intact and no longer than `most_bytes`."""
         try:
             with open(self._path % number, "rb") as file:
-                head = file.read(12)
-                if len(head) == 12:
-                    checksum, version, size, count = struct.unpack("<IHHI", head)
-                    return checksum, version, size, count, file.read(min(size, most))
+                checksum, header = file.read(_CHECKSUM_BYTES), file.read(_HEADER_BYTES)
+                if len(header) < _HEADER_BYTES:
+                    return 0, None
+                version, size, saves = struct.unpack(_HEADER_LAYOUT, header)
+                state = file.read(min(size, most_bytes))
         except OSError:
-            pass
-        return -1, 0, 0, 0, b""
+            return 0, None
+        if checksum != struct.pack(_CHECKSUM_LAYOUT, crc32(state, crc32(header))):
+            return saves, None
+        if version > _VERSION:
+            raise ValueError("%s was written by newer firmware" % (self._path % number))
+        return saves, state
 
     def save(self, parts: "list[Any]", size: int) -> None:
-        """Write buffers of `size` bytes in all. Raises OSError, and then the last state still stands."""
-        head = struct.pack("<HHI", _VERSION, size, self._count + 1)
-        checksum = crc32(head)
+        """Write buffers of `size` bytes in all. If this raises OSError, the last state is still intact."""
+        header = struct.pack(_HEADER_LAYOUT, _VERSION, size, self._saves + 1)
+        checksum = crc32(header)
         for part in parts:
             checksum = crc32(part, checksum)
-        with open(self._path % ((self._count + 1) % 2), "wb") as file:
-            file.write(struct.pack("<I", checksum) + head)
+        with open(self._path % ((self._saves + 1) % 2), "wb") as file:
+            file.write(struct.pack(_CHECKSUM_LAYOUT, checksum) + header)
             for part in parts:
                 file.write(part)
-        self._count += 1
+        self._saves += 1

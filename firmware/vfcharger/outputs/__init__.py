@@ -7,12 +7,15 @@ if TYPE_CHECKING:
 FOREVER_MS = 0x3FFFFFFF  # the largest integer that a 32-bit board holds without allocating
 
 
-class Output:
-    """The live service offers a power, lets time pass, and reads the attributes."""
+class ChargerOutput:
+    """The base of all outputs. Its user calls `offer` and then `run`, and reads the attributes.
+
+    Names that end in `_da` are currents in deciamps, that is, in tenths of an amp.
+    """
 
     def __init__(self, settings: "dict[str, Any]") -> None:
-        self.phases = int(settings.get("phases", 1))
-        self.amp_w = int(settings.get("volts", 230) * self.phases)
+        self.phases: float = settings.get("phases", 1)
+        self.amp_w = int(settings.get("volts", 230) * self.phases)  # watts for each amp
         self.step_da = 0  # the current is set in steps of this many tenths of an amp, or freely if 0
         self.min_w = 6 * self.amp_w
         self.max_w = int(settings.get("max_amps", 16) * self.amp_w)
@@ -20,7 +23,7 @@ class Output:
             raise ValueError("output: volts and phases must be positive, and max_amps from 6 to 80")
         self.plugged: bool | None = None  # None until it is known
         self.fault = False
-        self.offered_w = 0  # what the car is being told, which may be less than was asked for
+        self.offered_w = 0  # what the car is being offered now, which may be less than `offer` was given
         self.draw_w = 0
         self.meter_j: int | None = None  # None until it is known; it may start again from zero
 

@@ -1,16 +1,19 @@
-"""A control pilot made with PWM and sensed with an ADC, for the bench. It protects nobody."""
+"""The control pilot of IEC 61851, made with PWM and read with an ADC. It is not a safety device."""
 
 import time
 
 from machine import ADC, PWM, Pin
 
-from vfcharger.outputs.paced import HOLD_MS, Paced
+from vfcharger.outputs.paced import HOLD_MS, PacedOutput
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
-_A, _B, _C = 4, 3, 2  # a state's high level, in steps of 3 V. Lower ones are faults here: no ventilation.
+# The pilot's high level in each state, in steps of 3 V: no car (A), a car (B), and a car that asks for power
+# (C). Lower levels are faults here, including state D, in which the car asks for ventilation.
+_STATE_A, _STATE_B, _STATE_C = 4, 3, 2
+_STEADY_READINGS = 3  # a new state counts once it has been read again this often
 
 
 def duty_u16(pilot_da: int) -> int:
@@ -22,7 +25,7 @@ def duty_u16(pilot_da: int) -> int:
     return (pilot_da + 1600) * 65535 // 2500
 
 
-class Pilot(Paced):
+class Pilot(PacedOutput):
     def __init__(self, settings: "dict[str, Any]") -> None:
         super().__init__(settings, 1)
         self._pwm = PWM(Pin(settings["pilot"]), freq=1000, duty_u16=65535)
@@ -35,20 +38,20 @@ class Pilot(Paced):
         if self._low_u16 >= self._high_u16:
             raise ValueError("output: sense_range must rise")
         self._signalled_da = self._sensed_ms = self._state = self._repeats = 0
-        self._closed = self._no_diode = False
+        self._relay_closed = self._no_diode = False
 
     def run(self, elapsed_ms: int) -> None:
-        self._estimate(self._closed, elapsed_ms)
+        self._estimate_energy(self._relay_closed, elapsed_ms)
         self._sensed_ms += elapsed_ms
         if self._sensed_ms >= 20:
             self._sensed_ms = 0
             self._sense()
-        self._pace(elapsed_ms)
+        self._update_pilot(elapsed_ms)
         if self.fault or not self.plugged:
             self._pilot_da = 0
         # On a pause the car has time to stop, so that the relay does not open under load.
-        powered = self._pilot_da > 0 or (self._closed and self._held_ms < HOLD_MS)
-        self._drive(powered and self._state == _C and not self.fault)
+        powered = self._pilot_da > 0 or (self._relay_closed and self._held_ms < HOLD_MS)
+        self._drive(powered and self._state == _STATE_C and not self.fault)
 
     def stop(self) -> None:
         self._pilot_da = 0
@@ -59,7 +62,7 @@ class Pilot(Paced):
             self._signalled_da = self._pilot_da
             self._pwm.duty_u16(duty_u16(self._pilot_da))
         self.offered_w = self._pilot_da * self.amp_w // 10
-        self._closed = closed
+        self._relay_closed = closed
         if self._relay:
             self._relay.value(closed)
 
@@ -72,17 +75,19 @@ class Pilot(Paced):
             if time.ticks_diff(time.ticks_us(), began_us) >= 3000:  # three periods, to catch a short pulse
                 break
         level = self._level(high)
-        self._repeats = min(self._repeats + 1, 3) if level == self._state else 0
+        self._repeats = min(self._repeats + 1, _STEADY_READINGS) if level == self._state else 0
         self._state = level
-        if self._repeats < 3:  # one bad reading opens the relay, but does not end a stay
+        if self._repeats < _STEADY_READINGS:  # one bad reading opens the relay, but does not end a stay
             return
-        if level >= _C:
-            self.plugged = level != _A
-        # The missing diode shows only under PWM, which the fault ends. So it stands until the car leaves.
-        shallow = self._signalled_da > 0 and self._level(low) > -_A
-        self._no_diode = level != _A and (self._no_diode or shallow)
-        self.fault = self._no_diode or level < _C
+        if level >= _STATE_C:
+            self.plugged = level != _STATE_A
+        # A car's diode keeps the low level at -12 V. A missing diode shows only under PWM, which a fault
+        # switches off, so this fault is held until the car leaves.
+        low_is_wrong = self._signalled_da > 0 and self._level(low) > -_STATE_A
+        self._no_diode = level != _STATE_A and (self._no_diode or low_is_wrong)
+        self.fault = self._no_diode or level < _STATE_C
 
     def _level(self, sample: int) -> int:
+        """The nearest voltage in steps of 3 V, from -4 to 4."""
         span = self._high_u16 - self._low_u16
-        return int(min((8 * (sample - self._low_u16) + span // 2) // span - 4, _A))
+        return int(min((8 * (sample - self._low_u16) + span // 2) // span - 4, _STATE_A))

@@ -1,4 +1,7 @@
-"""A stay that is either off or at its minimum rate and more. Loaded only by a charger that has one."""
+"""Holds a stay to its minimum rate: in each slot it is off, or on at that rate or more.
+
+A charger loads this module only once it has had a car with a minimum rate.
+"""
 
 from math import ceil
 
@@ -9,49 +12,51 @@ if TYPE_CHECKING:
     from collections.abc import Callable, Iterator
 
     from vfcharger.planning.kernels import Vector
-    from vfcharger.planning.stay import Stay
+    from vfcharger.planning.stay import StayPlan
 
 _SLACK_W = 0.01  # so that a rate in whole watts is not rounded away from itself
 
 
-def choose_slots(stay: "Stay", name: str) -> "Iterator[None]":
-    """Picks the slots in which it is on, from its schedule."""
+def choose_slots(stay: "StayPlan", charger_id: str) -> "Iterator[None]":
+    """Choose the slots in which the stay is on, from its present schedule."""
     on = bytearray(len(stay.kw))
     yield
     power = _in_watts(stay.kw)
     yield
     cap = _each_slot(stay, lambda kw: int(1000 * kw + _SLACK_W))
     need = ceil(1000 * stay.need - _SLACK_W)
-    on_off_slots.choose(on, power, _floors(stay), cap, need, *_habits(stay, name))
+    car, bucket = stay.car, on_off_slots.hash_bucket(charger_id)
+    on_off_slots.choose(on, power, _floors(stay), cap, need, car.starts_left, car.charging, bucket)
     confine(stay, on)
     yield
 
 
-def thin_slots(stay: "Stay", name: str) -> "Iterator[None]":
-    """After a trim, puts each slot of the trial off or back to its minimum, and none above what it was."""
+def thin_slots(stay: "StayPlan", charger_id: str) -> "Iterator[None]":
+    """After a trim, switch each slot below its minimum off or raise it, but never above its old rate."""
     trial = stay.trial
     on = bytearray(len(trial))
     yield
     power = _in_watts(trial)
     yield
-    on_off_slots.thin(on, power, _floors(stay), *_habits(stay, name))
+    car, bucket = stay.car, on_off_slots.hash_bucket(charger_id)
+    on_off_slots.thin(on, power, _floors(stay), car.starts_left, car.charging, bucket)
     low = confine(stay, on)
     yield
     for k in range(len(trial)):
         trial[k] = min(max(trial[k], low[k]), stay.kw[k]) if on[k] else 0
 
 
-def confine(stay: "Stay", on: "bytes | bytearray") -> "Vector":
-    """Off outside these slots, and at least the minimum in all of them but the last. Gives those minimums."""
-    low, room = stay.bounds
+def confine(stay: "StayPlan", on: "bytes | bytearray") -> "Vector":
+    """Allow only the slots that are on, with the minimum in all but the last. Returns the lower bounds."""
+    low, room = stay.bound_buffers
     low[:] = room[:] = stay.cap
-    stay.kernel.scale(low, min(stay.row.min_kw / stay.max_kw, 1), 0)
-    later = False
+    stay.kernel.scale(low, min(stay.car.min_kw / stay.max_kw, 1), 0)
+    on_later = False
     for k in range(len(on) - 1, -1, -1):
-        if not (on[k] and later):
+        if not (on[k] and on_later):
             low[k] = 0
         if on[k]:
-            later = True
+            on_later = True
         else:
             room[k] = 0
     stay.kernel.subtract(room, low)
@@ -66,17 +71,13 @@ def _in_watts(kw: "Vector") -> "list[int]":
     return watts
 
 
-def _floors(stay: "Stay") -> "list[int]":
-    watts_per_kw = 1000 * stay.row.min_kw / stay.max_kw
+def _floors(stay: "StayPlan") -> "list[int]":
+    watts_per_kw = 1000 * stay.car.min_kw / stay.max_kw
     return _each_slot(stay, lambda kw: ceil(watts_per_kw * kw - _SLACK_W))
 
 
-def _each_slot(stay: "Stay", of_cap: "Callable[[float], int]") -> "list[int]":
-    """Only the first and the last slot have a cap of their own."""
+def _each_slot(stay: "StayPlan", of_cap: "Callable[[float], int]") -> "list[int]":
+    """`of_cap` for each slot's cap. Only the first and the last cap can differ from max_kw."""
     values = [of_cap(stay.max_kw)] * len(stay.cap)
     values[0], values[-1] = of_cap(stay.cap[0]), of_cap(stay.cap[-1])
     return values
-
-
-def _habits(stay: "Stay", name: str) -> "tuple[int, bool, int]":
-    return stay.row.starts_left, stay.row.charging, on_off_slots.hash_bucket(name)

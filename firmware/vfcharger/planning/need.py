@@ -14,7 +14,10 @@ class Need:
         starts_left: int = MOST_STARTS,
         charging: bool = False,
     ) -> None:
-        """Times are since the Unix epoch, and the energy is counted from the grid."""
+        """Times are since the Unix epoch, and the energy is what is drawn from the grid.
+
+        `charging` says that the car is drawing already, so that going on does not use up a start.
+        """
         self.arrival_ms, self.departure_ms = arrival_ms, departure_ms
         self.need_kwh, self.max_kw, self.min_kw = need_kwh, max_kw, min_kw
         self.starts_left, self.charging = starts_left, charging

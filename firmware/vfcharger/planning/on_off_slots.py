@@ -1,7 +1,11 @@
-"""The slots in which a charger with a minimum rate is on.
+"""Chooses the slots in which a charger with a minimum rate is on.
 
 The host's model chargers run this same file. It works in whole watts, because small integers are the only
-numbers that MicroPython does not allocate. `power`, `floor`, `cap` and `on` cover the slots of one stay.
+numbers that MicroPython does not allocate. These cover the slots of one stay:
+- `power` is the schedule that was planned without regard to the minimum rate
+- `floor` and `cap` are the least and the most power of a slot that is on
+- `on` receives the result: 1 for on, and 0 for off
+A *run* is a stretch of consecutive slots that are on. Each run costs one start.
 """
 
 from binascii import crc32
@@ -12,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def hash_bucket(name: str) -> int:
-    """A fixed number below 256 that sets a charger apart from its neighbours."""
+    """A number below 256 that follows from a charger's id, so that like chargers choose differently."""
     return int(crc32(name.encode())) & 0xFF
 
 
@@ -24,34 +28,37 @@ def choose(
     need: int,
     starts: int,
     running: bool,
-    lot: int,
+    bucket: int,
 ) -> None:
     """Fill `on` with few runs that stay near `power`, and in which `need` (watts x slots) can be met.
 
     The last slot that is on is exempt from its floor: a car may fill up part-way through it. With `running`,
     a run that begins in the first slot does not count among the `starts`.
     """
-    _round(on, power, floor, lot)
+    _round_to_on_or_off(on, power, floor, bucket)
     _limit_starts(on, power, floor, starts, running, True)
-    while _total(on, cap) < need and _grow(on, power, _runs(on, running) < starts or not any(on)):
+    while _total(on, cap) < need and _add_slot(on, power, _count_starts(on, running) < starts or not any(on)):
         pass
-    while _cramped(on, power, floor, need) and _shed(on, power, cap, _total(on, cap) - need):
+    while _too_many_slots(on, power, floor, need) and _remove_slot(on, power, cap, _total(on, cap) - need):
         pass
-    if _committed(on, floor) > need or _runs(on, running) > max(starts, not running):
-        _one_run(on, cap, need)
+    if _least_energy(on, floor) > need or _count_starts(on, running) > max(starts, not running):
+        _charge_from_arrival(on, cap, need)
 
 
 def thin(
-    on: bytearray, power: "Sequence[int]", floor: "Sequence[int]", starts: int, running: bool, lot: int
+    on: bytearray, power: "Sequence[int]", floor: "Sequence[int]", starts: int, running: bool, bucket: int
 ) -> None:
     """Fill `on` with the slots that stay on after `power` was cut, in places to below its floor."""
-    _round(on, power, floor, lot)
+    _round_to_on_or_off(on, power, floor, bucket)
     _limit_starts(on, power, floor, starts, running, False)
 
 
-def _round(on: bytearray, power: "Sequence[int]", floor: "Sequence[int]", lot: int) -> None:
-    """Each lot has its own threshold under the floor, so that over many chargers the errors cancel."""
-    threshold = (lot * 157) & 0xFF  # unrelated to the lot's place in the order of choosing
+def _round_to_on_or_off(on: bytearray, power: "Sequence[int]", floor: "Sequence[int]", bucket: int) -> None:
+    """A slot is on if its power passes a threshold between 0 and the floor.
+
+    Each bucket has another threshold, so that the rounding errors of many chargers cancel.
+    """
+    threshold = (bucket * 157) & 0xFF  # scrambled, since the bucket also sets the round in which it chooses
     for k in range(len(on)):
         on[k] = power[k] > 0 and power[k] * 256 > floor[k] * threshold
 
@@ -63,7 +70,7 @@ def _total(on: bytearray, values: "Sequence[int]") -> int:
     return total
 
 
-def _committed(on: bytearray, floor: "Sequence[int]") -> int:
+def _least_energy(on: bytearray, floor: "Sequence[int]") -> int:
     """The least energy that these slots can take."""
     total = last = 0
     for k in range(len(on)):
@@ -73,15 +80,15 @@ def _committed(on: bytearray, floor: "Sequence[int]") -> int:
     return total
 
 
-def _cramped(on: bytearray, power: "Sequence[int]", floor: "Sequence[int]", need: int) -> bool:
-    """Whether the floors take energy that the stronger slots were to have, or leave too little to move."""
+def _too_many_slots(on: bytearray, power: "Sequence[int]", floor: "Sequence[int]", need: int) -> bool:
+    """Whether the floors use energy that was planned for other slots, or leave too little to shift."""
     raised = 0
     for k in range(len(on)):
         raised += on[k] * max(power[k], floor[k])
-    return raised > need + need // 64 or _committed(on, floor) > need - need // 8
+    return raised > need + need // 64 or _least_energy(on, floor) > need - need // 8
 
 
-def _runs(on: bytearray, running: bool) -> int:
+def _count_starts(on: bytearray, running: bool) -> int:
     count = 0
     before = int(running)
     for now in on:
@@ -95,7 +102,7 @@ def _limit_starts(
 ) -> None:
     """Drop a run, or bridge a pause, whichever moves the least energy, until few enough runs are left."""
     slots = len(on)
-    while _runs(on, running) > max(starts, not running):
+    while _count_starts(on, running) > max(starts, not running):
         least = -1
         first = best_first = best_end = 0
         while first < slots:
@@ -119,10 +126,11 @@ def _limit_starts(
             on[k] ^= 1
 
 
-def _grow(on: bytearray, power: "Sequence[int]", anywhere: bool) -> bool:
-    """Switch on the best slot beside a run or, `anywhere`, one that is twice as good. False if all are on.
+def _add_slot(on: bytearray, power: "Sequence[int]", anywhere: bool) -> bool:
+    """Switch on the slot with the most power next to a run. Returns False if there is none.
 
-    Beside a run may lie the very slots that the grid cannot serve.
+    With `anywhere`, a slot elsewhere wins if it has over twice that power, because the slots next to a run
+    may be those that the grid cannot serve.
     """
     best = most = -1
     for k in range(len(on)):
@@ -134,8 +142,8 @@ def _grow(on: bytearray, power: "Sequence[int]", anywhere: bool) -> bool:
     return best >= 0
 
 
-def _shed(on: bytearray, power: "Sequence[int]", cap: "Sequence[int]", spare: int) -> bool:
-    """Switch off the weakest slot at the end of a run. False if the need leaves none to spare."""
+def _remove_slot(on: bytearray, power: "Sequence[int]", cap: "Sequence[int]", spare: int) -> bool:
+    """Switch off the slot with the least power at either end of a run. False if the need takes them all."""
     best = -1
     for k in range(len(on)):
         if on[k] and _neighbours(on, k) < 2 and cap[k] <= spare and (best < 0 or power[k] < power[best]):
@@ -149,7 +157,7 @@ def _neighbours(on: bytearray, k: int) -> int:
     return (on[k - 1] if k > 0 else 0) + (on[k + 1] if k + 1 < len(on) else 0)
 
 
-def _one_run(on: bytearray, cap: "Sequence[int]", need: int) -> None:
+def _charge_from_arrival(on: bytearray, cap: "Sequence[int]", need: int) -> None:
     """Full rate from arrival, which meets any need that the stay allows."""
     for k in range(len(on)):
         on[k] = need > 0

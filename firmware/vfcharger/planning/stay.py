@@ -1,7 +1,7 @@
-"""One car's stay, and the steps by which its schedule is improved. Energy is in kW x slots.
+"""The schedule of one car's stay, and the steps by which it is improved. Energy is in kW x slots.
 
-Its vectors are views of the planner's buffers, over the slots of the stay. The long steps are generators,
-which yield wherever they have made a few kilobytes of garbage: see `Charger.work`.
+The long steps are generators, which yield whenever they have made a few kilobytes of garbage: see
+`Charger.work`.
 """
 
 import struct
@@ -19,31 +19,39 @@ _MOST_STEPS = 40  # Newton steps end in a handful; this bounds the bisections th
 _ROUNDING = 2e-6  # of a sum of float32
 
 
-class Stay:
+class StayPlan:
+    """Its vectors are views of the planner's buffers, over the slots of the stay.
+
+    kw:    the schedule
+    cap:   the highest mean power in each slot, which is below max_kw where the car is there only in part
+    price: the price of each slot in this round; shared with the charger's other stays
+    trial: the next schedule while it is being worked out; also shared
+    """
+
     def __init__(
         self,
         kernel: "Kernel",
-        row: "Need",
-        caps: "tuple[float, float]",
-        asked: float,
-        views: "list[Vector]",
+        car: "Need",
+        energy: float,
+        kw: "Vector",
+        cap: "Vector",
+        price: "Vector",
+        trial: "Vector",
     ) -> None:
-        """`caps` are the rates allowed in its first and its last slot, which it may fill only in part."""
-        self.kernel, self.row = kernel, row
-        self.max_kw: float = row.max_kw
-        self.kw, self.cap, self.price, self.trial = views  # the last two are shared with the other stays
-        for k in range(len(self.kw)):
-            self.kw[k], self.cap[k] = 0, self.max_kw
-        self.cap[0], self.cap[-1] = caps
-        self.asked = self.need = min(asked, kernel.total(self.cap))
-        self.bounds: Sequence[Vector] = ()  # a stay with a minimum rate is given space for `low` and `room`
-        # The rates lie between low and low + room. There is a `low` once it has chosen where it is on.
+        self.kernel, self.car = kernel, car
+        self.max_kw: float = car.max_kw
+        self.kw, self.cap, self.price, self.trial = kw, cap, price, trial
+        # In a shortage `need` falls below `full_need`, and the difference is the car's shortfall.
+        self.full_need = self.need = min(energy, kernel.total(cap))
+        self.bound_buffers: Sequence[Vector] = ()  # space for `low` and `room`, if it has a minimum rate
+        # The rates lie between low and low + room. `low` is None until its on and off slots are chosen.
         self.low: Vector | None = None
-        self.room = self.cap
+        self.room = cap
 
     def accept(self) -> None:
+        """Lower the need to the energy of the present schedule."""
         energy = self.kernel.total(self.kw)
-        if energy < self.need * (1 - 2 * _ROUNDING):  # or rounding would wear the need down
+        if energy < self.need * (1 - 2 * _ROUNDING):  # with less margin, rounding would lower it every time
             self.need = energy
 
     def descend(self, size: float, shrink: float, share: bool) -> "Iterator[None]":
@@ -52,13 +60,13 @@ class Stay:
         trial[:] = self.price
         kernel.scale(trial, -size / shrink, 0)
         kernel.add(trial, self.kw)
-        give = self.need / size if share else 0
-        yield from self._project(shrink, give)
+        elasticity = self.need / size if share else 0
+        yield from self._project(shrink, elasticity)
         if shrink != 1:
-            yield from self._project(1 / shrink, give)
+            yield from self._project(1 / shrink, elasticity)
 
     def trim(self) -> bool:
-        """Takes the fraction `price` off the trial. False if that changes nothing."""
+        """Cut each slot of the trial by the fraction in `price`. Returns whether that changed anything."""
         trial, changed = self.trial, False
         for k in range(len(trial)):
             cut = self.price[k]
@@ -75,22 +83,22 @@ class Stay:
             need = need - cap if need > cap else 0
 
     def adopt(self) -> float:
-        """The trial becomes the schedule. Gives the squared change."""
+        """Make the trial the schedule. Returns the sum of the squared changes."""
         self.kernel.subtract(self.kw, self.trial)
         change = self.kernel.dot(self.kw, self.kw)
         self.kw[:] = self.trial
         return change
 
     def cheapest(self) -> float:
-        """The need's cost in its cheapest slots, with no minimum rate, so that the bound holds for any."""
+        """The cost of the need in its cheapest slots. It ignores the minimum rate, so it is a lower bound."""
         self.fill(self.kernel.ranks(self.price), self.need)
         return self.kernel.dot(self.trial, self.price)
 
     def upload(self, change: float, cheapest: float) -> bytes:
-        """The schedule as levels, less the zeros at its ends, and a bit for each between its bounds."""
+        """The reply to STEP: the levels, less the zeros at both ends, and which lie between their bounds."""
         kernel, kw, work = self.kernel, self.kw, self.trial
-        shortfall = self.asked - kernel.total(kw)
-        if shortfall < self.asked * 4 * _ROUNDING:
+        shortfall = self.full_need - kernel.total(kw)
+        if shortfall < self.full_need * 4 * _ROUNDING:
             shortfall = 0
         work[:] = kw
         kernel.scale(work, planning.FULL / self.max_kw, 0)
@@ -112,58 +120,59 @@ class Stay:
         )
         return head + memoryview(levels)[2 * first : 2 * end] + bits
 
-    def _project(self, factor: float, give: float) -> "Iterator[None]":
+    def _project(self, factor: float, elasticity: float) -> "Iterator[None]":
         """trial = the schedule nearest to factor * trial that lies within its bounds and sums to the need.
 
-        That is clip(trial + shift), for one shift. A positive shift also forgoes `give * shift` of the need.
+        That is clip(trial + shift), for one shift. When a shortage is shared, a positive shift also gives up
+        `elasticity * shift` of the need.
         """
         kernel, x, room, need = self.kernel, self.trial, self.room, self.need
         kernel.scale(x, factor, 0)
-        if not kernel.dot(x, x) < 1e36:  # as a NaN is not: ulab would make full power of it
+        if not kernel.dot(x, x) < 1e36:  # also catches NaN, which ulab would clip to full power
             raise ValueError
         if self.low:
             kernel.subtract(x, self.low)
             need -= kernel.total(self.low)
-        if not give and need >= kernel.total(room):
+        if not elasticity and need >= kernel.total(room):
             x[:] = room
         else:
             # Counted from where the marginal slot starts to fill, the shift is small however steep the
             # prices are, so that float32 is enough for it.
             yield
-            origin = self._marginal(need, give)
+            origin = self._marginal_shift(need, elasticity)
             kernel.scale(x, 1, origin)
-            yield from self._search(origin, need, give)
+            yield from self._search_shift(origin, need, elasticity)
             kernel.clip(x, room)
         if self.low:
             kernel.add(x, self.low)
 
-    def _marginal(self, need: float, give: float) -> float:
+    def _marginal_shift(self, need: float, elasticity: float) -> float:
         """The shift at which the last slot that the need reaches starts to fill."""
         order = self.kernel.ranks(self.trial)
         at = len(order) - 1
         while at:
             need -= self.room[order[at]]
-            if need < (-give * min(self.trial[order[at - 1]], 0) if give else 0):
+            if need < (-elasticity * min(self.trial[order[at - 1]], 0) if elasticity else 0):
                 break
             at -= 1
         return float(-self.trial[order[at]])
 
-    def _search(self, origin: float, need: float, give: float) -> "Iterator[None]":
-        """Shifts the trial until it meets the need: Newton steps, and bisection where they would stray."""
+    def _search_shift(self, origin: float, need: float, elasticity: float) -> "Iterator[None]":
+        """Shift the trial until it meets the need: Newton steps, and bisection where they would stray."""
         tolerance = _ROUNDING * max(self.need, self.max_kw)
-        # Many a need is met at a shift of just 0. One of max_kw fills the marginal slot and all before it.
+        # The shift may be exactly 0, so start just below. One of max_kw fills the marginal slot.
         least, most = -self.max_kw / 64, self.max_kw
-        if give:
-            most = max(most, need / give - origin)
+        if elasticity:
+            most = max(most, need / elasticity - origin)
         at, to = 0.0, self.max_kw / 2
         for step in range(_MOST_STEPS):
             if not step % 2:
                 yield
             energy, slope = self.kernel.shift(self.trial, self.room, to - at)
             at, surplus = to, energy - need
-            if give and origin + at >= 0:
-                surplus += give * (origin + at)
-                slope += give
+            if elasticity and origin + at >= 0:
+                surplus += elasticity * (origin + at)
+                slope += elasticity
             if abs(surplus) <= tolerance or (surplus > 0 and not energy):
                 return
             if surplus > 0:

@@ -1,24 +1,28 @@
-"""A simulated car with a meter. Its draw is steady between known moments, so any length of time is exact."""
+"""A simulated car with a meter. Its draw changes only at known moments, so long ticks are exact."""
 
-from vfcharger.outputs import FOREVER_MS, Output
+from vfcharger.outputs import FOREVER_MS, ChargerOutput
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
 
-class SimulatedCar(Output):
+class SimulatedCar(ChargerOutput):
     def __init__(self, settings: "dict[str, Any]") -> None:
         super().__init__(settings)
         self.min_w = 0  # a minimum is the car's own, and its driver states it
         self.plugged = False
-        self.meter_j = self._rest_mj = 0
-        self._waiting_ms = self.offers = 0
-        self.behave(0, 1000, 0, 0)
+        self.meter_j = self._remainder_mj = 0
+        self._waiting_ms = 0
+        self.offers = 0  # since it last drew
+        self.set_quirks(0, 1000, 0, 0)
 
-    def behave(self, delay_ms: int, permille: int, limit_w: int, wakes_after: int) -> None:
-        """It follows an increase late, draws a part of the offer, up to a limit (0 for none), and after a
-        pause ignores some offers."""
+    def set_quirks(self, delay_ms: int, permille: int, limit_w: int, wakes_after: int) -> None:
+        """Make the car follow its offer imperfectly.
+
+        It follows an increase after `delay_ms`, and draws `permille` thousandths of the offer, up to
+        `limit_w` (0 for no limit). After a pause it ignores the first `wakes_after` offers.
+        """
         self._delay_ms, self._permille = delay_ms, permille
         self._limit_w, self._wakes_after = limit_w, wakes_after
 
@@ -38,5 +42,5 @@ class SimulatedCar(Output):
 
     def run(self, elapsed_ms: int) -> None:
         self._waiting_ms = max(self._waiting_ms - elapsed_ms, 0)
-        joules, self._rest_mj = divmod(self._rest_mj + self.draw_w * elapsed_ms, 1000)
+        joules, self._remainder_mj = divmod(self._remainder_mj + self.draw_w * elapsed_ms, 1000)
         self.meter_j = (self.meter_j or 0) + joules

@@ -100,6 +100,8 @@ def explain(reply: Reply | None) -> str:
         return "keeps restarting. Check its power"
     if reply.code == messages.TOO_LARGE:
         return 'cannot hold this plan. Raise "slots", "rows" or "max_stays" in its settings'
+    if reply.code == messages.UNSUPPORTED:
+        return "has firmware that is too old for this request. Flash it with this version of valleyfill"
     return f"refuses the request (code {reply.code}). Flash it with this version of valleyfill"
 
 

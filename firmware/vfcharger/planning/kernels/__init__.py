@@ -32,7 +32,7 @@ if TYPE_CHECKING:
             """The slots, from the least x to the greatest."""
 
         def shift(self, x: Vector, room: Vector, by: float) -> tuple[float, float]:
-            """x += by. Gives sum(clip(x, 0, room)), and how many lie strictly between those bounds."""
+            """x += by. Returns sum(clip(x, 0, room)), and how many lie strictly between those bounds."""
 
         def clip(self, x: Vector, room: Vector) -> None:
             """x = clip(x, 0, room)"""
