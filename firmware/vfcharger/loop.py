@@ -71,7 +71,8 @@ def _serve(
     while True:
         watchdog.feed()
         received = b""
-        for stream, _ in poll.ipoll(_TICK_MS if charger.turn_ms is None else _TURN_TICK_MS):
+        for event in poll.ipoll(_TICK_MS if charger.turn_ms is None else _TURN_TICK_MS):
+            stream = event[0]  # the tuple's length differs between MicroPython's ports
             port = repl_port if stream is repl_port.stream else link_port
             received = port.read()
             break

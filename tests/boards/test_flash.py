@@ -18,7 +18,7 @@ from valleyfill.boardkit import flashing, usb
 from valleyfill.boardkit.compiling import compile_firmware
 from valleyfill.boardkit.flashing import FlashOptions, flash
 from valleyfill.boardkit.profiles import load_profile
-from valleyfill.boardkit.remote import FlashError, Remote
+from valleyfill.boardkit.repl import BoardRepl, FlashError
 from valleyfill.boardkit.wiring import Wiring
 from valleyfill.errors import InputError, ValleyfillError
 from valleyfill.files import BOARDS, FIRMWARE_MAIN
@@ -79,7 +79,7 @@ def test_another_main_is_replaced_only_when_forced_and_is_kept(board, valleyfill
     assert board.files()["main.py.bak"] == b"older"
 
 
-def test_an_interrupted_flash_is_mended_by_another(board, keys):
+def test_an_interrupted_flash_is_repaired_by_another(board, keys):
     board.power_on()
     command = [sys.executable, "-m", "valleyfill", "flash", "--port", board.port, "--id", "seven"]
     with subprocess.Popen(command, stderr=subprocess.DEVNULL) as cut_short:
@@ -92,15 +92,15 @@ def test_an_interrupted_flash_is_mended_by_another(board, keys):
     assert board.files().items() >= compile_firmware().items()
 
 
-def test_a_copy_that_hangs_is_taken_up_again(board, keys, monkeypatch):
-    run, copies = Remote.run, itertools.count()
+def test_a_copy_that_hangs_is_resumed(board, keys, monkeypatch):
+    run, copies = BoardRepl.run, itertools.count()
 
-    def hang_once(remote, *arguments, folder=None):
+    def hang_once(repl, *arguments, folder=None):
         if folder and next(copies) == 0:
-            remote, arguments = replace(remote, patience_s=2), (*arguments[:9], "sleep", "600")
-        return run(remote, *arguments, folder=folder)
+            repl, arguments = replace(repl, timeout_s=2), (*arguments[:9], "sleep", "600")
+        return run(repl, *arguments, folder=folder)
 
-    monkeypatch.setattr(Remote, "run", hang_once)
+    monkeypatch.setattr(BoardRepl, "run", hang_once)
     assert flash(board.power_on().port, FlashOptions("seven"), keys, never)[0].id == "seven"
     assert next(copies) == 2
 
@@ -113,7 +113,7 @@ def test_a_damaged_cache_reaches_no_board(tmp_path, monkeypatch):
     assert compile_firmware() == whole
 
 
-def test_damaged_and_stale_modules_are_put_right(board, keys):
+def test_damaged_and_stale_modules_are_replaced(board, keys):
     board.install(keys, "seven")
     whole = board.files()
     (board.folder / "vfcharger/boot.mpy").write_bytes(whole["vfcharger/boot.mpy"][:100])
@@ -134,7 +134,7 @@ def test_a_board_whose_key_was_lost_is_named_and_gets_a_new_one(board, valleyfil
 def test_another_board_file_brings_its_sizes_and_pins(board, keys, tmp_path, monkeypatch):
     board.install(keys, "seven", profile=load_profile("pico"), wiring=Wiring(output="pilot", phases=3))
     (board.folder / "main.py").unlink()  # the unix port has no pins to start the pilot on
-    monkeypatch.setattr(flashing, "_greet", Mock())
+    monkeypatch.setattr(flashing, "_await_firmware", Mock())
     mine = tmp_path / "mine.toml"
     mine.write_text(
         (BOARDS / "pico.toml").read_text().replace("pilot = 15", "pilot = 9").replace("= 96", "= 60")
@@ -153,14 +153,14 @@ def test_newer_settings_are_left_alone(board, keys):
 
 
 def test_a_board_that_cannot_take_the_firmware_is_told_why(board, keys, monkeypatch):
-    found = Remote(board.power_on().port, 20).survey()
+    found = BoardRepl(board.power_on().port, 20).survey()
     for difference, words in [
         ({"release": (1, 18, 0)}, "too old"),
         ({"mpy_format": 7}, "format 6"),
         ({"lacks": ["binascii.crc32"]}, "lacks binascii.crc32"),
         ({"free_flash_bytes": 4096}, "4096 are free"),
     ]:
-        monkeypatch.setattr(Remote, "survey", Mock(return_value=replace(found, **difference)))
+        monkeypatch.setattr(BoardRepl, "survey", Mock(return_value=replace(found, **difference)))
         with pytest.raises(FlashError, match=words):
             flash(board.port, FlashOptions(), keys, never)
     assert not board.files()
@@ -168,7 +168,7 @@ def test_a_board_that_cannot_take_the_firmware_is_told_why(board, keys, monkeypa
 
 def test_a_port_with_no_prompt_and_a_busy_port_are_named(board, keys):
     with pytest.raises(FlashError, match="no MicroPython prompt"):
-        flash(board.port, FlashOptions(), keys, never, patience_s=1)
+        flash(board.port, FlashOptions(), keys, never, timeout_s=1)
     with serial.Serial(board.port, exclusive=True), pytest.raises(FlashError, match="busy"):
         flash(board.port, FlashOptions(), keys, never)
 
@@ -194,7 +194,7 @@ def test_files_for_copying_by_hand(valleyfill, tmp_path):
     assert os.name != "posix" or stat.S_IMODE((tmp_path / "valleyfill.json").stat().st_mode) == 0o600
 
 
-def test_only_makers_of_boards_are_spoken_to_unasked(monkeypatch):
+def test_only_usb_devices_from_makers_of_boards_are_probed_by_default(monkeypatch):
     models = {"/dev/meter": (0x0403, 0x6001), "/dev/pico": (0x2E8A, 5)}
     monkeypatch.setattr(usb, "usb_models", lambda: models)
     assert usb.board_ports() == ["/dev/pico"]

@@ -26,7 +26,7 @@ def wait_for(condition):
         time.sleep(0.02)
 
 
-def with_double(board, *lines):
+def with_fake_machine(board, *lines):
     """Give the board a `machine`, and run these lines before main.py's own."""
     shutil.copy(Path(__file__).with_name("machine_double.py"), board.folder / "machine.py")
     main = board.folder / "main.py"
@@ -38,7 +38,7 @@ def with_double(board, *lines):
 
 
 @contextmanager
-def cable():
+def joined_ports():
     """Two serial ports, joined."""
     import pty
     import tty
@@ -84,12 +84,12 @@ def test_noise_neither_stops_the_loop_nor_costs_it_memory(board, keys):
 
 def test_rs485_is_driven_only_while_the_board_speaks(board, keys, monkeypatch):
     board.install(keys, "seven", profile=load_profile("esp32"), wiring=Wiring(link="rs485"))
-    log = with_double(board)
-    with cable() as (ours, its):
+    log = with_fake_machine(board)
+    with joined_ports() as (ours, its):
         monkeypatch.setenv("UART", its)
         board.power_on()
         wait_for(lambda: "watchdog 8000" in log())
-        for port in (ours, board.port):  # it can still be met over its USB cable
+        for port in (ours, board.port):  # it can still be reached over its USB cable
             with Network([port], keys, wanted={"seven"}) as network:
                 assert "seven" in network.status()
     events = [event for event, _ in itertools.groupby(log()[2:])]
@@ -98,9 +98,9 @@ def test_rs485_is_driven_only_while_the_board_speaks(board, keys, monkeypatch):
     assert events and events == turn * (len(events) // 4)
 
 
-def test_ctrl_c_gives_the_repl_and_puts_the_watchdog_to_rest(board, keys):
+def test_ctrl_c_gives_the_repl_and_releases_the_watchdog(board, keys):
     board.install(keys, "seven", wiring=Wiring(output="simulated"))
-    log = with_double(board)
+    log = with_fake_machine(board)
     board.power_on()
     wait_for(log)
     with serial.Serial(board.port, timeout=30) as port:
@@ -113,7 +113,7 @@ def test_ctrl_c_gives_the_repl_and_puts_the_watchdog_to_rest(board, keys):
 def test_a_crash_is_printed_and_resets_the_board(board, keys):
     board.install(keys, "seven")
     crash = "def crash(self):\n raise MemoryError"
-    log = with_double(board, crash, "hardware.BoardPlatform.collect = crash")
+    log = with_fake_machine(board, crash, "hardware.BoardPlatform.collect = crash")
     with serial.Serial(board.port, timeout=30) as port:
         board.power_on()
         assert b"MemoryError" in port.read_until(b">>> ")

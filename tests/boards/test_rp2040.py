@@ -18,10 +18,10 @@ import serial
 
 from tests.boards.nights import assert_same_schedule, small_night
 from valleyfill.boardkit.flashing import FlashOptions, flash
-from valleyfill.boardkit.remote import Remote
+from valleyfill.boardkit.repl import BoardRepl
 
 IMAGE = os.environ.get("VALLEYFILL_PICO_IMAGE")
-PATIENCE_S = 300
+TIMEOUT_S = 300
 WATCHDOG_RUNS = "import machine; print('watchdog', machine.mem32[0x40058000] >> 30 & 1)"
 
 pytestmark = [
@@ -64,7 +64,7 @@ def port(tmp_path):
 
 def test_a_pico_image_is_flashed_and_plans_a_night(port, keys, valleyfill, tmp_path):
     started = time.monotonic()
-    board, status = flash(port, FlashOptions(), keys, lambda _: False, PATIENCE_S)
+    board, status = flash(port, FlashOptions(), keys, lambda _: False, TIMEOUT_S)
     print(f"\nflashed in {time.monotonic() - started:.0f} s: {board}, {status}")
     assert (board.id, board.board) == ("ev0001", "pico")
 
@@ -79,8 +79,8 @@ def test_a_pico_image_is_flashed_and_plans_a_night(port, keys, valleyfill, tmp_p
     difference_kw = assert_same_schedule(tmp_path / "pico", tmp_path / "models")
     print(f"it differs from the models' plan by {difference_kw:.4f} kW at most")
 
-    remote = Remote(port, PATIENCE_S)
-    assert summary["boards"]["kernel"] == ("ulab" if remote.survey().has_ulab else "plain")
-    assert "watchdog 0" in remote.run("exec", WATCHDOG_RUNS)  # Ctrl-C has released it
+    repl = BoardRepl(port, TIMEOUT_S)
+    assert summary["boards"]["kernel"] == ("ulab" if repl.survey().has_ulab else "plain")
+    assert "watchdog 0" in repl.run("exec", WATCHDOG_RUNS)  # Ctrl-C has released it
     guard = "from vfcharger.hardware import Watchdog; guard = Watchdog(); guard.start()"
-    assert "watchdog 1" in remote.run("exec", guard, "exec", WATCHDOG_RUNS, "exec", "guard.release()")
+    assert "watchdog 1" in repl.run("exec", guard, "exec", WATCHDOG_RUNS, "exec", "guard.release()")

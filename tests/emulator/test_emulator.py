@@ -14,7 +14,7 @@ from valleyfill.simulation.emulator.runtime import EmulatorError
 from valleyfill.simulation.emulator.script import run_script
 
 KEYS = Keys.ephemeral()
-QUICK = Timeouts(board_s=1, rest_s=0)
+SHORT_TIMEOUTS = Timeouts(board_s=1, rest_s=0)
 PROBE = 0x30
 
 # A service that shows what a board keeps: in memory, in a file, and on its clock.
@@ -54,12 +54,12 @@ def start(settings, platform):
 def probed(monkeypatch):
     def options(heap_bytes, imports):
         modules = compile_unlinked() | {"vfcharger/boot.mpy": compile_module("boot.py", PROBED_BOOT)}
-        return process.machine_options(heap_bytes, imports, modules, patience_s=2)
+        return process.machine_options(heap_bytes, imports, modules, timeout_s=2)
 
     monkeypatch.setattr(emulator_module, "machine_options", options)
     with (
         Emulator({name: [] for name in "abc"}, KEYS, heap_kib=64, real_time=False) as emulator,
-        Network(emulator.urls, KEYS, patience=QUICK) as network,
+        Network(emulator.urls, KEYS, timeouts=SHORT_TIMEOUTS) as network,
     ):
 
         def say(**words):
@@ -101,10 +101,10 @@ def test_a_board_without_cable_runs_on_and_one_without_power_does_not(probed):
     assert say(a="lost", b="lost", c="1").keys() == {"c"}
     emulator.set_linked("a", True)
     emulator.restart("b")
-    heard = {}
+    received = {}
     for _ in range(20):  # a silent board gets one short try each time
-        heard |= say(**{name: "2" for name in "ab" if name not in heard})
-    assert (heard["a"][1], heard["b"][1]) == (5000, 0)
+        received |= say(**{name: "2" for name in "ab" if name not in received})
+    assert (received["a"][1], received["b"][1]) == (5000, 0)
     assert b"lost" not in emulator.files("a")["said"]
 
 

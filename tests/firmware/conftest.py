@@ -6,7 +6,7 @@ from contextlib import ExitStack
 import numpy as np
 import pytest
 
-from tests.links.rig import FakeBoard, Wire, settings_for
+from tests.links.rig import FakeBoard, FakePort, settings_for
 from valleyfill.links.keys import Keys
 from valleyfill.links.network import Network
 from valleyfill.simulation.emulator.emulator import Emulator
@@ -56,7 +56,7 @@ def boards(request, monkeypatch):
             )
             for address, name in enumerate(stays, 1)
         }
-        port = stack.enter_context(Wire(list(fakes.values())))
+        port = stack.enter_context(FakePort(list(fakes.values())))
         return stack.enter_context(Network([port.url], keys, stays)), lambda name: fakes[name].restart()
 
     with ExitStack() as stack:

@@ -18,7 +18,7 @@ from vfwire import settings as board_settings
 BANNER = b"\r\nrst:0x1 (POWERON_RESET),boot:0x13\r\nMicroPython v1.25.0 on 2025-04-15\r\n# \xff\x00"
 
 
-class Platform:
+class FakePlatform:
     runtime = "CPython"
     random = staticmethod(os.urandom)
 
@@ -26,17 +26,17 @@ class Platform:
         return 3, 2, 1
 
 
-class Counting:
-    """A service that counts what it is told, and echoes it."""
+class EchoService:
+    """A service that records each payload, and sends it back."""
 
     family = 3
     KIND = 0x30
 
     def __init__(self):
-        self.heard = []
+        self.received = []
 
     def handle(self, kind, payload):
-        self.heard.append(bytes(payload))
+        self.received.append(bytes(payload))
         return bytes(payload)
 
     def tick(self, elapsed_ms):
@@ -59,12 +59,12 @@ def with_version(line, version):
 class FakeBoard:
     def __init__(self, settings):
         self.settings, self.dead, self.restarts = settings, False, -1
-        self.counting = Counting()
+        self.echo = EchoService()
         self.restart()
 
     def restart(self):
-        self.charger = Charger(self.settings, Platform())
-        self.charger.add(self.counting)
+        self.charger = Charger(self.settings, FakePlatform())
+        self.charger.add(self.echo)
         self.restarts += 1
 
 
@@ -75,7 +75,7 @@ def make_boards(keys, names, **more):
     ]
 
 
-class Faults:
+class LinkFaults:
     """Loses, corrupts, cuts short, repeats or delays a share of the frames, and restarts boards."""
 
     def __init__(self, seed, damage, restarts=0.0):
@@ -96,7 +96,7 @@ class Faults:
         return (outcome or b"") + late
 
 
-class Wire:
+class FakePort:
     """Boards on one port: a TCP socket on loopback, or a pseudo-terminal."""
 
     def __init__(self, boards, faults=None, pty=False):

@@ -6,7 +6,16 @@ import time
 import pytest
 import serial
 
-from tests.links.rig import BANNER, Counting, FakeBoard, Faults, Wire, make_boards, settings_for, with_version
+from tests.links.rig import (
+    BANNER,
+    EchoService,
+    FakeBoard,
+    FakePort,
+    LinkFaults,
+    make_boards,
+    settings_for,
+    with_version,
+)
 from tests.wire.peek import peek
 from valleyfill.errors import ValleyfillError
 from valleyfill.links import discovery, ports
@@ -16,8 +25,8 @@ from valleyfill.links.network import Network
 from vfwire import frame as wire
 from vfwire import messages
 
-ECHO = Counting.KIND
-HASTY = Timeouts(board_s=0.5, port_s=20, rest_s=0)
+ECHO = EchoService.KIND
+SHORT_TIMEOUTS = Timeouts(board_s=0.5, port_s=20, rest_s=0)
 
 
 @pytest.fixture
@@ -45,7 +54,7 @@ def until(condition):
 @pytest.mark.parametrize("pty", [False, True])
 @pytest.mark.parametrize("count", [1, 300])
 def test_boards_are_found_with_no_list_of_ids(keys, count, pty):
-    with Wire(make_boards(keys, names(count)), pty=pty) as port, Network([port.url], keys) as network:
+    with FakePort(make_boards(keys, names(count)), pty=pty) as port, Network([port.url], keys) as network:
         assert (sorted(network.boards), network.problems) == (names(count), [])
         board = network.boards["ev0000"]
         assert (board.runtime, board.kernel, board.rows, board.slots) == ("CPython", "plain", 128, 96)
@@ -57,7 +66,7 @@ def test_boards_are_found_with_no_list_of_ids(keys, count, pty):
 
 def test_on_a_bus_one_side_talks_at_a_time(keys):
     boards = make_boards(keys, names(6), link={"kind": "rs485"})
-    with Wire(boards) as port, Network([port.url], keys, wanted=names(6)) as network:
+    with FakePort(boards) as port, Network([port.url], keys, wanted=names(6)) as network:
         assert sorted(network.boards) == names(6)
         assert len(network.request(ECHO, dict.fromkeys(names(6), b""))) == 6
     hellos = [peek(data)[1] for _, data in port.log if peek(data)[0] == messages.HELLO]
@@ -69,38 +78,38 @@ def test_on_a_bus_one_side_talks_at_a_time(keys):
 
 def test_links_are_served_at_once(keys):
     first, second = make_boards(keys, names(2))
-    with Wire([first]) as one, Wire([second]) as two, Network([one.url, two.url], keys) as network:
+    with FakePort([first]) as one, FakePort([second]) as two, Network([one.url, two.url], keys) as network:
         both_asked = threading.Barrier(2, timeout=30)
-        first.counting.handle = second.counting.handle = lambda *_: bytes([both_asked.wait()])
+        first.echo.handle = second.echo.handle = lambda *_: bytes([both_asked.wait()])
         assert sorted(network.request(ECHO, dict.fromkeys(names(2), b"")).values()) == [b"\0", b"\1"]
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_each_request_is_applied_once_on_a_faulty_link(keys, seed):
-    boards, faults = make_boards(keys, names(40)), Faults(seed, damage=0.1)
-    with Wire(boards, faults) as port, Network([port.url], keys, wanted=names(40)) as network:
+    boards, faults = make_boards(keys, names(40)), LinkFaults(seed, damage=0.1)
+    with FakePort(boards, faults) as port, Network([port.url], keys, wanted=names(40)) as network:
         for turn in range(5):
             asked = dict.fromkeys(names(40), bytes([turn]))
             assert network.request(ECHO, asked) == asked
     assert faults.count > 40
-    assert all(board.counting.heard == [b"\0", b"\1", b"\2", b"\3", b"\4"] for board in boards)
+    assert all(board.echo.received == [b"\0", b"\1", b"\2", b"\3", b"\4"] for board in boards)
 
 
-def test_a_board_that_restarts_is_taken_up_again(keys):
+def test_a_board_that_restarts_gets_a_new_session(keys):
     [board] = make_boards(keys, ["ev"])
-    with Wire([board]) as port, Network([port.url], keys) as network:
+    with FakePort([board]) as port, Network([port.url], keys) as network:
         boot = network.status()["ev"].boot
         board.restart()
         port.send(BANNER)
         assert network.request(ECHO, {"ev": b"again"}) == {"ev": b"again"}
         assert network.status()["ev"].boot != boot
         network.broadcast(ECHO, [([b"to all"], ["ev"])])
-        until(lambda: board.counting.heard == [b"again", b"to all"])
+        until(lambda: board.echo.received == [b"again", b"to all"])
 
 
 def test_a_forged_hello_cannot_have_a_request_applied_twice(keys):
     [board] = make_boards(keys, ["ev"])
-    with Wire([board]) as port, Network([port.url], keys) as network:
+    with FakePort([board]) as port, Network([port.url], keys) as network:
         honest = board.charger.receive
 
         def swap_the_reply_for_a_hello(line):
@@ -111,12 +120,12 @@ def test_a_forged_hello_cannot_have_a_request_applied_twice(keys):
 
         board.charger.receive = swap_the_reply_for_a_hello
         assert network.request(ECHO, {"ev": b"once"}) == {}
-        assert board.counting.heard == [b"once"]
+        assert board.echo.received == [b"once"]
 
 
 def test_a_reply_under_another_key_is_not_believed(keys):
     [board] = make_boards(keys, ["ev"])
-    with Wire([board]) as port, Network([port.url], keys) as network:
+    with FakePort([board]) as port, Network([port.url], keys) as network:
         honest, stranger = board.charger.receive, wire.Key(bytes(32))
         board.charger.receive = lambda line: (
             wire.encode(ECHO | wire.REPLY, 1, wire.decode(line[1:]).sequence, b"false", stranger)
@@ -128,7 +137,7 @@ def test_a_reply_under_another_key_is_not_believed(keys):
 def test_a_dead_board_is_waited_for_once_and_may_return(keys):
     boards = make_boards(keys, names(3))
     everyone = dict.fromkeys(names(3), b"")
-    with Wire(boards) as port, Network([port.url], keys, patience=HASTY) as network:
+    with FakePort(boards) as port, Network([port.url], keys, timeouts=SHORT_TIMEOUTS) as network:
         boards[1].dead = True
         assert "ev0001" not in network.request(ECHO, everyone)
         port.log.clear()
@@ -143,7 +152,7 @@ def test_a_dead_board_is_waited_for_once_and_may_return(keys):
 def test_a_board_is_never_sent_more_than_its_port_holds(keys):
     [board] = make_boards(keys, ["ev"])
     payloads = [bytes([size]) * size for size in (171, 171, 1, 60, 60, 60, 170, 0, 100)]
-    with Wire([board]) as port, Network([port.url], keys) as network:
+    with FakePort([board]) as port, Network([port.url], keys) as network:
         honest, unread = board.charger.receive, [0]
 
         def count_unread(line):
@@ -154,14 +163,14 @@ def test_a_board_is_never_sent_more_than_its_port_holds(keys):
 
         board.charger.receive = count_unread
         network.broadcast(ECHO, [(payloads, ["ev"])])
-        until(lambda: board.counting.heard == payloads)
+        until(lambda: board.echo.received == payloads)
         assert 250 < max(unread) <= 256
         with pytest.raises(ValleyfillError, match="171 bytes"):
             network.request(ECHO, {"ev": bytes(172)})
 
 
 def test_traffic_is_what_crossed_the_wire(keys):
-    with Wire(make_boards(keys, ["ev"])) as port, Network([port.url], keys) as network:
+    with FakePort(make_boards(keys, ["ev"])) as port, Network([port.url], keys) as network:
         before, start = network.traffic_bytes("ev"), len(port.log)
         network.broadcast(ECHO, [([bytes(171), bytes(9)], ["ev"])])
         network.request(ECHO, {"ev": bytes(50)})
@@ -170,10 +179,14 @@ def test_traffic_is_what_crossed_the_wire(keys):
 
 def test_a_port_that_returns_under_another_name_is_found(keys, monkeypatch):
     boards = make_boards(keys, ["ev"])
-    with Wire(boards, pty=True) as old, Wire(boards, pty=True) as new, Wire([], pty=True) as bystander:
+    with (
+        FakePort(boards, pty=True) as old,
+        FakePort(boards, pty=True) as new,
+        FakePort([], pty=True) as bystander,
+    ):
         plugged_in = {old.url: (0x2E8A, 5), bystander.url: (0x2E8A, 5)}
         monkeypatch.setattr(ports, "usb_models", lambda: dict(plugged_in))
-        with Network([old.url], keys, patience=HASTY) as network:
+        with Network([old.url], keys, timeouts=SHORT_TIMEOUTS) as network:
             old.close()
             plugged_in[new.url] = plugged_in.pop(old.url)
             assert network.request(ECHO, {"ev": b"lost"}) == {}
@@ -185,7 +198,11 @@ def test_a_port_that_returns_under_another_name_is_found(keys, monkeypatch):
 def test_a_later_search_takes_in_boards_that_were_off(keys, short_bus):
     first, late, alone = make_boards(keys, names(3))
     late.dead = alone.dead = True
-    with Wire([first, late]) as one, Wire([alone]) as two, Network([one.url, two.url], keys) as network:
+    with (
+        FakePort([first, late]) as one,
+        FakePort([alone]) as two,
+        Network([one.url, two.url], keys) as network,
+    ):
         assert (list(network.boards), len(network.problems)) == (["ev0000"], 1)
         late.dead = alone.dead = False
         network.search()
@@ -195,7 +212,7 @@ def test_a_later_search_takes_in_boards_that_were_off(keys, short_bus):
 
 def test_a_board_that_noise_has_stopped_is_restarted(keys):
     [board] = make_boards(keys, ["ev"])
-    with Wire([board]) as port, Network([port.url], keys) as network:
+    with FakePort([board]) as port, Network([port.url], keys) as network:
         board.charger.receive = lambda line: b""
         port.before_line = lambda line: b"\r\x04" in line and board.restart()
         port.send(b"KeyboardInterrupt: \r\n>>> ")
@@ -208,7 +225,7 @@ def test_boards_that_cannot_be_used_are_named_beside_those_that_can(keys):
     other_twin.settings["address"] = twin.settings["address"]
     other_twin.restart()
     old.charger.receive = lambda line, receive=old.charger.receive: with_version(receive(line), 0)
-    with Wire([good, old, twin, other_twin, stranger]) as port, Network([port.url], keys) as network:
+    with FakePort([good, old, twin, other_twin, stranger]) as port, Network([port.url], keys) as network:
         assert list(network.boards) == ["good"]
         told = {problem.id: problem.message for problem in network.problems}
     assert "--keys" in told["stranger"]
@@ -218,8 +235,8 @@ def test_boards_that_cannot_be_used_are_named_beside_those_that_can(keys):
 
 def test_one_id_on_two_ports_is_named(keys):
     with (
-        Wire(make_boards(keys, ["ev"])) as one,
-        Wire(make_boards(keys, ["ev"])) as two,
+        FakePort(make_boards(keys, ["ev"])) as one,
+        FakePort(make_boards(keys, ["ev"])) as two,
         Network([one.url, two.url], keys) as network,
     ):
         assert network.boards["ev"].port == one.url
@@ -227,8 +244,8 @@ def test_one_id_on_two_ports_is_named(keys):
 
 
 def test_ports_that_cannot_be_opened_are_named(keys, tmp_path):
-    with Wire([], pty=True) as port, serial.Serial(port.url, exclusive=True):
-        with Wire([]) as gone:
+    with FakePort([], pty=True) as port, serial.Serial(port.url, exclusive=True):
+        with FakePort([]) as gone:
             pass
         with Network([port.url, str(tmp_path / "tty"), gone.url, "nonsense://"], keys) as network:
             busy, absent, refused, nonsense = (problem.message for problem in network.problems)
@@ -267,13 +284,13 @@ def test_a_port_without_permission_is_named(keys, monkeypatch, tmp_path):
 def test_a_port_with_no_firmware_is_explained(keys, short_bus, answer, advice):
     [board] = make_boards(keys, ["ev"])
     board.charger.receive = answer
-    with Wire([board]) as port, Network([port.url], keys) as network:
+    with FakePort([board]) as port, Network([port.url], keys) as network:
         assert advice in network.problems[0].message
 
 
 def test_rts_is_cleared_before_dtr(monkeypatch):
     order = []
-    with Wire([], pty=True) as wired:
+    with FakePort([], pty=True) as wired:
         port = ports.Port(f"{wired.url}@57600")
         monkeypatch.setattr(serial.Serial, "_update_rts_state", lambda self: order.append(("rts", self.rts)))
         monkeypatch.setattr(serial.Serial, "_update_dtr_state", lambda self: order.append(("dtr", self.dtr)))

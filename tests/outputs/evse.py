@@ -1,8 +1,8 @@
 """An OpenEVSE controller with a car, behind the UART methods. It runs on CPython and on MicroPython.
 
 Its traps: 0 A means 6 A, also as the heartbeat's limit; a point in a number is read as a digit; a current
-without V wears the EEPROM, and with M is capped for good; intervals over 65 s overflow; owning up to a missed
-pulse restores the maximum; a restart forgets the current; and it speaks unasked, ahead of a reply.
+without V wears the EEPROM, and with M is capped for good; intervals over 65 s overflow; acknowledging a
+missed heartbeat restores the maximum; a restart forgets the current; and it sends notices ahead of a reply.
 """
 
 
@@ -34,9 +34,9 @@ class Evse:
 
     def restart(self, announce=True):
         self.amps, self.asleep, self.missed, self.pulse_ms, self.charge_mj = self.eeprom_a, False, False, 0, 0
-        self.told = self.state()
+        self.announced_state = self.state()
         if announce:
-            self.say("$AB 00 8.2.3")
+            self.send_line("$AB 00 8.2.3")
 
     def pilot_a(self):
         return self.amps if self.state() == 3 else 0
@@ -54,13 +54,13 @@ class Evse:
         self.announce()
 
     def announce(self):
-        if self.state() != self.told:
-            if self.told == 1:
+        if self.state() != self.announced_state:
+            if self.announced_state == 1:
                 self.charge_mj = 0
-            self.told = self.state()
-            self.say(f"$AT {self.told:02x} 03 {self.amps} {0x100 * self.plugged:04x}")
+            self.announced_state = self.state()
+            self.send_line(f"$AT {self.announced_state:02x} 03 {self.amps} {0x100 * self.plugged:04x}")
 
-    def say(self, text):
+    def send_line(self, text):
         line = (f"{text}^{xor(text):02X}\r").encode()
         self.out += self.garble(line) if self.garble else line
 
@@ -77,7 +77,7 @@ class Evse:
         if not self.deaf:
             reply = getattr(self, "do_" + words[0])(*words[1:])
             self.announce()
-            self.say(reply + sequence)
+            self.send_line(reply + sequence)
 
     def do_SC(self, amps, how=""):
         if how == "M":

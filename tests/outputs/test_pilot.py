@@ -9,7 +9,7 @@ from pytest import approx
 from vfcharger.control import attach
 
 
-class Wires:
+class FakePins:
     """The PWM, the ADC and the relay's pin in one, with a car's resistors and diode behind them."""
 
     OUT = 1
@@ -40,9 +40,9 @@ def amps_of(duty):
 
 @pytest.fixture
 def rig(with_machine, monkeypatch):
-    wires = Wires()
-    module = with_machine("pilot", ADC=wires, PWM=wires, Pin=wires)
-    monkeypatch.setattr(module, "time", SimpleNamespace(ticks_us=lambda: wires.us, ticks_diff=int.__sub__))
+    pins = FakePins()
+    module = with_machine("pilot", ADC=pins, PWM=pins, Pin=pins)
+    monkeypatch.setattr(module, "time", SimpleNamespace(ticks_us=lambda: pins.us, ticks_diff=int.__sub__))
     output = module.Pilot({"pilot": 1, "sense": 2, "relay": 3, "max_amps": 80})
 
     def run(watts, seconds):
@@ -50,7 +50,7 @@ def rig(with_machine, monkeypatch):
             output.offer(watts)
             output.run(50)
 
-    return SimpleNamespace(wires=wires, output=output, run=run, duty_u16=module.duty_u16)
+    return SimpleNamespace(pins=pins, output=output, run=run, duty_u16=module.duty_u16)
 
 
 def test_the_duty_never_says_more_than_was_meant(rig):
@@ -62,47 +62,47 @@ def test_the_duty_never_says_more_than_was_meant(rig):
 
 def test_a_charge_from_plugging_in_to_leaving(rig):
     rig.run(2300, 16)
-    assert rig.output.plugged and amps_of(rig.wires.duty) == approx(10, abs=0.01) and not rig.wires.relay
-    rig.wires.high_v = 6
+    assert rig.output.plugged and amps_of(rig.pins.duty) == approx(10, abs=0.01) and not rig.pins.relay
+    rig.pins.high_v = 6
     rig.run(2300, 10)
-    assert rig.wires.relay and rig.output.meter_j == approx(23000, rel=0.01)
-    rig.wires.high_v = 12
+    assert rig.pins.relay and rig.output.meter_j == approx(23000, rel=0.01)
+    rig.pins.high_v = 12
     rig.run(2300, 0.05)
-    assert not rig.wires.relay and rig.output.plugged
+    assert not rig.pins.relay and rig.output.plugged
     rig.run(2300, 0.2)
-    assert not rig.output.plugged and rig.wires.duty == 1
+    assert not rig.output.plugged and rig.pins.duty == 1
 
 
 def test_under_six_amps_is_a_pause_at_full_duty_and_the_car_has_time_to_stop(rig):
-    rig.wires.high_v = 6
+    rig.pins.high_v = 6
     rig.run(2300, 21)
     rig.run(1379, 1)
-    assert rig.wires.duty == 1 and rig.wires.relay
+    assert rig.pins.duty == 1 and rig.pins.relay
     rig.run(1379, 5)
-    assert not rig.wires.relay
-    assert min(rig.wires.duties) >= 0.1
+    assert not rig.pins.relay
+    assert min(rig.pins.duties) >= 0.1
 
 
 def test_the_duty_changes_at_most_every_five_seconds(rig):
     rig.run(7000, 21)
     changed = []
     for second in range(20):
-        before = len(rig.wires.duties)
+        before = len(rig.pins.duties)
         rig.run(6900 - 200 * second, 1)
-        changed += [second] * (len(rig.wires.duties) - before)
+        changed += [second] * (len(rig.pins.duties) - before)
     assert [later - earlier for earlier, later in itertools.pairwise(changed)] == [5, 5, 5]
 
 
 @pytest.mark.parametrize(("high_v", "low_v"), [(3, -12), (0, 0), (-12, -12), (6, -6)])
 def test_ventilation_a_short_a_fault_and_a_missing_diode_all_open_the_relay(rig, high_v, low_v):
-    rig.wires.high_v = 6
+    rig.pins.high_v = 6
     rig.run(2300, 21)
-    rig.wires.high_v, rig.wires.low_v = high_v, low_v
+    rig.pins.high_v, rig.pins.low_v = high_v, low_v
     rig.run(2300, 0.25)
-    assert rig.output.fault and not rig.wires.relay
+    assert rig.output.fault and not rig.pins.relay
     rig.run(2300, 20)
-    assert rig.output.fault and rig.wires.duty == 1
-    rig.wires.high_v, rig.wires.low_v = 12, -12
+    assert rig.output.fault and rig.pins.duty == 1
+    rig.pins.high_v, rig.pins.low_v = 12, -12
     rig.run(0, 1)
     assert not rig.output.fault
 

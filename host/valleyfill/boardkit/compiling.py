@@ -1,8 +1,9 @@
-"""The firmware as the files that a board holds. The emulator and `flash` both take them from here."""
+"""Compiles the firmware to the .mpy files that a board holds, for both `flash` and the emulator."""
 
 import contextlib
 import hashlib
 import json
+import os
 import subprocess
 import tempfile
 from collections.abc import Callable
@@ -10,16 +11,20 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import mpy_cross
+import platformdirs
 
 from valleyfill.boardkit import linking, shortening
-from valleyfill.boardkit.cache import cache_folder
 from valleyfill.errors import ValleyfillError
 from valleyfill.files import write_atomically
 
 PACKAGES = ("vfwire", "vfcharger")
 # Files without machine code load on every release that reads this format: MicroPython 1.19 and later.
 MPY_FORMAT = 6
-_SEAL_BYTES = 32
+_HASH_BYTES = 32
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("VALLEYFILL_CACHE") or platformdirs.user_cache_path("valleyfill"))
 
 
 def compile_firmware() -> dict[str, bytes]:
@@ -33,7 +38,7 @@ def compile_firmware() -> dict[str, bytes]:
 
     tools = b"".join(Path(str(tool.__file__)).read_bytes() for tool in (linking, shortening))
     linked = json.loads(_cached(tools + json.dumps(sources).encode(), link))
-    # The lines of a linked module are no file's, so it goes without their numbers.
+    # -O3 drops the line numbers, which in a linked module would match no source file.
     return {_mpy(paths[name]): compile_module(name, linked[name].encode(), "-O3") for name in linked}
 
 
@@ -69,17 +74,13 @@ def _cached(recipe: bytes, make: Callable[[], bytes]) -> bytes:
     cached = cache_folder() / "mpy" / hashlib.sha256(recipe).hexdigest()
     with contextlib.suppress(OSError):
         entry = cached.read_bytes()
-        if entry == _sealed(content := entry[_SEAL_BYTES:]):
-            return content
+        if entry[:_HASH_BYTES] == hashlib.sha256(entry[_HASH_BYTES:]).digest():
+            return entry[_HASH_BYTES:]
     content = make()
     with contextlib.suppress(OSError):  # a cache that cannot be written only costs time
         cached.parent.mkdir(parents=True, exist_ok=True)
-        write_atomically(cached, _sealed(content))
+        write_atomically(cached, hashlib.sha256(content).digest() + content)
     return content
-
-
-def _sealed(content: bytes) -> bytes:
-    return hashlib.sha256(content).digest() + content
 
 
 def _run_compiler(name: str, source: bytes, options: tuple[str, ...]) -> bytes:

@@ -5,7 +5,7 @@ stay in small files with named constants, and a board gets a few large modules w
 
 An *entry* is one of `ROOTS`, or a module that is imported within a function. It keeps its name, and takes in
 the modules that it imports at the top, except those that an entry loaded before it has already. Their
-functions and classes become private to it. What cannot be linked without doubt is refused.
+functions and classes become private to it. Source whose meaning this could change raises LinkError.
 """
 
 import ast
@@ -24,7 +24,7 @@ class LinkError(Exception):
 
 
 @dataclass
-class _Module:
+class _ParsedModule:
     body: list[ast.stmt] = field(default_factory=list)  # without constants, and imports of the firmware
     imported: dict[str, _Global] = field(default_factory=dict)
     constants: dict[str, int | float | str | bytes] = field(default_factory=dict)
@@ -44,14 +44,14 @@ def link(sources: Mapping[str, str]) -> dict[str, str]:
     after: dict[str, dict[str, str]] = {}
 
     def join(entry: str, loaded: dict[str, str]) -> dict[str, str]:
-        """`loaded` and the result give the entry that holds each module which is there by then."""
+        """`loaded` maps each module that is loaded before `entry` to its entry. Returns that map after it."""
         if entry not in after:
             for other in list(_members(entry, modules, loaded, ()))[:-1]:
                 if other in entries:
                     loaded = loaded | join(other, loaded)
             members = list(dict.fromkeys(_members(entry, modules, loaded, ())))
             after[entry] = loaded | dict.fromkeys(members, entry)
-            linked[entry] = _Entry(entry, members, modules, after[entry]).source()
+            linked[entry] = _EntryWriter(entry, members, modules, after[entry]).source()
             for other in (other for member in members for other in later[member]):
                 join(other, after[entry])
         return after[entry]
@@ -62,8 +62,8 @@ def link(sources: Mapping[str, str]) -> dict[str, str]:
     return linked
 
 
-def _read(name: str, source: str, known: Mapping[str, str]) -> _Module:
-    module = _Module()
+def _read(name: str, source: str, known: Mapping[str, str]) -> _ParsedModule:
+    module = _ParsedModule()
     for statement in ast.parse(source).body:
         match statement:
             case ast.If(test=ast.Name("TYPE_CHECKING")) | ast.Assign(targets=[ast.Name("TYPE_CHECKING")]):
@@ -77,18 +77,18 @@ def _read(name: str, source: str, known: Mapping[str, str]) -> _Module:
             case ast.Import() | ast.ImportFrom():
                 origin = getattr(statement, "module", "")
                 module.defined |= {a.asname or a.name: f"{origin}.{a.name}" for a in statement.names}
-            case ast.Assign() if _fold(statement, module):
+            case ast.Assign() if _fold_constants(statement, module):
                 continue
             case _:
-                module.defined |= dict.fromkeys(_bound([statement]), name)
+                module.defined |= dict.fromkeys(_bound_names([statement]), name)
         module.body.append(statement)
     return module
 
 
-def _fold(assignment: ast.Assign, module: _Module) -> bool:
-    """Note the values, if these are names in capitals for numbers or strings made of other such."""
+def _fold_constants(assignment: ast.Assign, module: _ParsedModule) -> bool:
+    """Record the values if this assigns numbers or strings to names in capitals. Returns whether it does."""
     values = dict(module.constants)
-    names = _bound([assignment])
+    names = _bound_names([assignment])
     if not names or not all(name.isupper() for name in names):
         return False
     try:
@@ -101,7 +101,7 @@ def _fold(assignment: ast.Assign, module: _Module) -> bool:
     return True
 
 
-def _bound(nodes: Sequence[ast.AST]) -> set[str]:
+def _bound_names(nodes: Sequence[ast.AST]) -> set[str]:
     """The names that these statements bind in their own scope."""
     names = set()
     for node in nodes:
@@ -113,7 +113,7 @@ def _bound(nodes: Sequence[ast.AST]) -> set[str]:
                 names.add(name)
             case ast.alias():
                 names.add(node.asname or node.name)
-        names |= _bound(list(ast.iter_child_nodes(node)))
+        names |= _bound_names(list(ast.iter_child_nodes(node)))
     return names
 
 
@@ -122,7 +122,7 @@ def _qualified(module: str, name: str) -> str:
 
 
 def _members(
-    name: str, modules: Mapping[str, _Module], loaded: Mapping[str, str], path: tuple[str, ...]
+    name: str, modules: Mapping[str, _ParsedModule], loaded: Mapping[str, str], path: tuple[str, ...]
 ) -> Iterator[str]:
     """The module, after those that it needs."""
     if name in path:
@@ -133,7 +133,7 @@ def _members(
         yield name
 
 
-def _imported_later(module: _Module, known: Mapping[str, str]) -> Iterator[str]:
+def _imported_later(module: _ParsedModule, known: Mapping[str, str]) -> Iterator[str]:
     for node in (node for statement in module.body for node in ast.walk(statement)):
         if isinstance(node, ast.ImportFrom) and node.module in known:
             for alias in node.names:
@@ -143,11 +143,11 @@ def _imported_later(module: _Module, known: Mapping[str, str]) -> Iterator[str]:
             yield str(node.value)
 
 
-class _Entry(ast.NodeTransformer):
+class _EntryWriter(ast.NodeTransformer):
     """Rewrites each member's use of other modules and of constants, for one shared namespace."""
 
     def __init__(
-        self, name: str, members: list[str], modules: Mapping[str, _Module], loaded: Mapping[str, str]
+        self, name: str, members: list[str], modules: Mapping[str, _ParsedModule], loaded: Mapping[str, str]
     ) -> None:
         self._name, self._members, self._modules, self._loaded = name, members, modules, loaded
         self._origins: dict[str, str] = {}  # of each global in the namespace, builtins included
@@ -175,13 +175,13 @@ class _Entry(ast.NodeTransformer):
         node.returns = None
         node.args = self.visit(node.args)
         node.decorator_list = [self.visit(decorator) for decorator in node.decorator_list]
-        self._locals = outer | _bound([node.args, *node.body]) - shared
+        self._locals = outer | _bound_names([node.args, *node.body]) - shared
         node.body = [self.visit(statement) for statement in node.body]
         self._locals = outer
         return node
 
     def visit_Lambda(self, node: ast.Lambda) -> ast.AST:
-        outer, self._locals = self._locals, self._locals | _bound([node.args])
+        outer, self._locals = self._locals, self._locals | _bound_names([node.args])
         self.generic_visit(node)
         self._locals = outer
         return node

@@ -1,20 +1,23 @@
-"""The kinds of board. Each is a file in boards/, and a user may bring another."""
+"""A profile describes one kind of board. Each is a file in boards/, and a user may bring another."""
 
+import json
 import re
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from valleyfill.errors import InputError, did_you_mean
 from valleyfill.files import BOARDS
+from vfwire import settings
 
 VERSION = 1
 DEFAULT_BOARD = "pico"
 
 
-class Profile(BaseModel):
+class BoardProfile(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     name: str  # the file's name without .toml
@@ -31,7 +34,7 @@ class Profile(BaseModel):
     pins: dict[str, dict[str, int]] = {}  # for "bus", and for each kind of output
 
 
-def load_profile(name: str) -> Profile:
+def load_profile(name: str) -> BoardProfile:
     """A bundled board by its name, or any board by the path of its file."""
     if name.endswith(".toml"):
         return _read(Path(name))
@@ -44,15 +47,24 @@ def load_profile(name: str) -> Profile:
     return _read(known[name.lower()])
 
 
-def all_profiles() -> list[Profile]:
+def all_profiles() -> list[BoardProfile]:
     return [_read(path) for path in sorted(BOARDS.glob("*.toml"), key=lambda path: path.stem)]
 
 
-def recognize(machine: str) -> Profile | None:
+def recognize(machine: str) -> BoardProfile | None:
     return next((profile for profile in all_profiles() if profile.machine.search(machine)), None)
 
 
-def _read(path: Path) -> Profile:
+def settings_file(
+    board_id: str, key: bytes, address: int, profile: BoardProfile | None, others: Mapping[str, Any]
+) -> bytes:
+    """A board's settings. `others` are further keys, which override the profile's."""
+    identity = {"version": settings.VERSION, "id": board_id, "key": key.hex(), "address": address}
+    sizes = {"board": profile.name, "rows": profile.rows, "slots": profile.slots} if profile else {}
+    return json.dumps({**identity, **sizes, **others}, ensure_ascii=False, separators=(",", ":")).encode()
+
+
+def _read(path: Path) -> BoardProfile:
     try:
         table = tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except OSError as error:
@@ -62,10 +74,10 @@ def _read(path: Path) -> Profile:
     version = table.get("version", VERSION)
     if isinstance(version, int) and version > VERSION:
         raise InputError(f"it has version {version}, and this valleyfill reads up to {VERSION}", path)
-    for key in table.keys() - Profile.model_fields.keys():
-        raise InputError(f'unknown key "{key}"{did_you_mean(key, Profile.model_fields)}', path)
+    for key in table.keys() - BoardProfile.model_fields.keys():
+        raise InputError(f'unknown key "{key}"{did_you_mean(key, BoardProfile.model_fields)}', path)
     try:
-        return Profile.model_validate(table | {"name": path.stem})
+        return BoardProfile.model_validate(table | {"name": path.stem})
     except ValidationError as error:
         first = error.errors()[0]
         raise InputError(f"{'.'.join(map(str, first['loc']))}: {first['msg'].lower()}", path) from error

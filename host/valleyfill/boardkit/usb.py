@@ -1,4 +1,4 @@
-"""Which ports may be spoken to when the user has named none."""
+"""Which USB ports are safe to probe when the user has named none."""
 
 from valleyfill.errors import ValleyfillError
 from valleyfill.links.ports import usb_models

@@ -1,10 +1,10 @@
-"""From what a user asks of a board to its `link` and `output` settings."""
+"""Turns the options of `flash` into a board's `link` and `output` settings."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from valleyfill.boardkit.profiles import Profile
+from valleyfill.boardkit.profiles import BoardProfile
 from valleyfill.errors import InputError
 from valleyfill.links.ports import DEFAULT_BAUD
 
@@ -23,10 +23,10 @@ class Wiring:
     max_amps: int | None = None
 
 
-def wire_up(asked: Wiring, profile: Profile | None, earlier: Mapping[str, Any]) -> dict[str, Any]:
+def wire_up(asked: Wiring, profile: BoardProfile | None, earlier: Mapping[str, Any]) -> dict[str, Any]:
     """The settings `link` and `output`, given a board's `earlier` settings."""
-    link = _link(asked, profile, earlier.get("link"))
-    output = _output(asked, profile, earlier.get("output"))
+    link = _link(asked, profile, earlier.get("link") or {})
+    output = _output(asked, profile, earlier.get("output") or {})
     if output and link["kind"] != "repl":
         if link["uart"] == output.get("uart"):
             raise InputError(
@@ -38,7 +38,7 @@ def wire_up(asked: Wiring, profile: Profile | None, earlier: Mapping[str, Any]) 
     return {"link": link, "output": output}
 
 
-def _link(asked: Wiring, profile: Profile | None, earlier: Mapping[str, Any] | None) -> dict[str, Any]:
+def _link(asked: Wiring, profile: BoardProfile | None, earlier: Mapping[str, Any]) -> dict[str, Any]:
     if earlier and asked.link is None:
         link = dict(earlier)
     else:
@@ -47,9 +47,7 @@ def _link(asked: Wiring, profile: Profile | None, earlier: Mapping[str, Any] | N
         if kind != "repl":
             needed = ("uart", "tx", "rx", "direction") if kind == "rs485" else ("uart", "tx", "rx")
             pins = _pins(profile, "bus", needed)
-            link |= {name: pins[name] for name in needed} | {
-                "baud": (earlier or {}).get("baud", DEFAULT_BAUD)
-            }
+            link |= {name: pins[name] for name in needed} | {"baud": earlier.get("baud", DEFAULT_BAUD)}
     if asked.baud is not None:
         if link["kind"] == "repl":
             raise InputError("--baud needs --link uart or --link rs485: the REPL port's speed is the image's")
@@ -57,9 +55,7 @@ def _link(asked: Wiring, profile: Profile | None, earlier: Mapping[str, Any] | N
     return link
 
 
-def _output(
-    asked: Wiring, profile: Profile | None, earlier: Mapping[str, Any] | None
-) -> dict[str, Any] | None:
+def _output(asked: Wiring, profile: BoardProfile | None, earlier: Mapping[str, Any]) -> dict[str, Any] | None:
     supply = {"volts": asked.volts, "phases": asked.phases, "max_amps": asked.max_amps}
     given = {name: value for name, value in supply.items() if value is not None}
     if asked.output == "none" or not (asked.output or earlier):
@@ -67,14 +63,14 @@ def _output(
             raise InputError("--volts, --phases and --max-amps describe an output: choose one with --output")
         return None
     if asked.output is None:
-        return dict(earlier or {}) | given
+        return dict(earlier) | given
     needed = {"openevse": ("uart", "tx", "rx"), "pilot": ("pilot", "sense")}.get(asked.output)
     pins = _pins(profile, asked.output, needed) if needed else {}
-    kept = {name: value for name, value in (earlier or {}).items() if name in supply}
+    kept = {name: value for name, value in earlier.items() if name in supply}
     return {"kind": asked.output, **pins, **kept, **given}
 
 
-def _pins(profile: Profile | None, use: str, needed: tuple[str, ...]) -> dict[str, int]:
+def _pins(profile: BoardProfile | None, use: str, needed: tuple[str, ...]) -> dict[str, int]:
     if profile is None:
         raise InputError("this board is not one that valleyfill knows, so its pins are unknown. Give --board")
     pins = profile.pins.get(use, {})

@@ -1,4 +1,4 @@
-"""The keys file: what lets this user, and nobody else, give orders to boards."""
+"""The keys file, which holds the secrets with which this user's requests to boards are signed."""
 
 import hmac
 import json
@@ -10,6 +10,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+
+import platformdirs
 
 from valleyfill.errors import InputError, ValleyfillError
 from valleyfill.files import write_atomically
@@ -23,11 +25,15 @@ _LOCK_WAIT_S = 30
 
 
 @dataclass(frozen=True)
-class Identity:
+class BoardCredentials:
     """What `flash` gives a board beside its id."""
 
     key: bytes = field(repr=False)
-    address: int
+    bus_address: int = 0  # 0 if it was never flashed for a bus
+
+    @property
+    def address(self) -> int:
+        return self.bus_address or 1
 
 
 class Keys:
@@ -38,8 +44,7 @@ class Keys:
 
     def __init__(self, path: Path | None) -> None:
         self.path = path
-        self._flashed: dict[str, Identity] = {}
-        self._on_bus: set[str] = set()
+        self._flashed: dict[str, BoardCredentials] = {}
         self._emulator_secret: bytes | None = None
         self.reload()
 
@@ -47,8 +52,6 @@ class Keys:
     def open(cls, path: Path | str | None = None) -> "Keys":
         """The keys in `path`, or in the user's configuration folder. The file need not exist yet."""
         if path is None:
-            import platformdirs
-
             folder = os.environ.get("VALLEYFILL_CONFIG") or platformdirs.user_config_dir("valleyfill")
             path = Path(folder, "keys.json")
         keys = cls(Path(path).expanduser().resolve())
@@ -72,14 +75,13 @@ class Keys:
     def flashed_ids(self) -> set[str]:
         return set(self._flashed)
 
-    def enrol(self, board_id: str, on_bus: bool = False) -> Identity:
-        """For a board about to be flashed: saved before it is returned, and the same next time."""
+    def enrol(self, board_id: str, on_bus: bool = False) -> BoardCredentials:
+        """The credentials for a board that is to be flashed. New ones are saved before they are returned."""
         _check_id(board_id)
         with self._editing():
-            known = self._flashed.get(board_id) or Identity(secrets.token_bytes(_KEY_BYTES), 1)
-            if on_bus and board_id not in self._on_bus:
-                known = Identity(known.key, self._free_bus_address())
-                self._on_bus.add(board_id)
+            known = self._flashed.get(board_id) or BoardCredentials(secrets.token_bytes(_KEY_BYTES))
+            if on_bus and not known.bus_address:
+                known = BoardCredentials(known.key, self._free_bus_address())
             self._flashed[board_id] = known
         return known
 
@@ -118,29 +120,25 @@ class Keys:
     def _parse(self, stored: dict[str, Any]) -> None:
         if stored["version"] > _VERSION:
             raise InputError("these keys were written by a newer valleyfill: upgrade this one", self.path)
-        boards, secret = stored["boards"], stored["emulator"]
         self._flashed = {
-            name: Identity(_key_from(board["key"]), int(board.get("bus_address", 1)))
-            for name, board in boards.items()
+            name: BoardCredentials(_key_from(board["key"]), int(board.get("bus_address", 0)))
+            for name, board in stored["boards"].items()
         }
-        self._on_bus = {name for name, board in boards.items() if "bus_address" in board}
-        self._emulator_secret = _key_from(secret) if secret else None
+        self._emulator_secret = _key_from(stored["emulator"]) if stored["emulator"] else None
 
     def _text(self) -> str:
         boards = {
-            name: {"key": known.key.hex()} | ({"bus_address": known.address} if name in self._on_bus else {})
+            name: {"key": known.key.hex()} | ({"bus_address": known.address} if known.bus_address else {})
             for name, known in sorted(self._flashed.items())
         }
         secret = self._emulator_secret and self._emulator_secret.hex()
         return json.dumps({"version": _VERSION, "emulator": secret, "boards": boards}, indent=1) + "\n"
 
     def _free_bus_address(self) -> int:
-        free = set(range(1, MAX_BUS_ADDRESS + 1)) - {self._flashed[name].address for name in self._on_bus}
+        free = set(range(1, MAX_BUS_ADDRESS + 1)) - {known.bus_address for known in self._flashed.values()}
         if not free:
-            raise InputError(
-                f"all {MAX_BUS_ADDRESS} bus addresses are taken. Give the next bus its own file with --keys",
-                self.path,
-            )
+            advice = "Give the next bus its own file with --keys"
+            raise InputError(f"all {MAX_BUS_ADDRESS} bus addresses are taken. {advice}", self.path)
         return min(free)
 
     @contextmanager
@@ -172,6 +170,4 @@ def _key_from(text: str) -> bytes:
 
 def _check_id(board_id: str) -> None:
     if not 0 < len(board_id.encode()) <= MAX_ID_BYTES:
-        raise InputError(
-            f'the id "{board_id}" does not suit a board: it must be 1 to {MAX_ID_BYTES} bytes long'
-        )
+        raise InputError(f'a board cannot have the id "{board_id}": it must be 1 to {MAX_ID_BYTES} bytes')

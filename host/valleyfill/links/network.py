@@ -1,4 +1,4 @@
-"""All the boards on all the ports, known by id and served at once."""
+"""The boards on any number of ports, addressed by id. The ports are served in parallel."""
 
 import logging
 import os
@@ -7,25 +7,29 @@ import time
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import partial
 from itertools import groupby
 from threading import Condition, Event, Lock, Thread
-from typing import Self
+from typing import TypeVar
 
 from valleyfill.errors import ValleyfillError
 from valleyfill.links import ports
-from valleyfill.links.connect import LinkProblem, admit, connect
+from valleyfill.links.connect import LinkProblem, connect, open_sessions
 from valleyfill.links.discovery import RollCall
 from valleyfill.links.keys import Keys
-from valleyfill.links.link import Link, Timeouts
+from valleyfill.links.link import BoardLink, Timeouts
 from valleyfill.links.session import BoardInfo, Reply
 from vfwire import frame as wire
 from vfwire import messages
 
 log = logging.getLogger(__name__)
 
-_MEND_EVERY_S = 0.25
-_LONGER_FOR_THE_LAST_PORT = 3  # that wait holds up no other board, and a cable takes a while to put back
+Result = TypeVar("Result")
+
+_RECONNECT_EVERY_S = 0.25
+_LAST_PORT_WAIT_FACTOR = 3  # with no other port left, a longer wait delays nobody
 
 
 @dataclass(frozen=True)
@@ -39,13 +43,13 @@ class HeapStatus:
 
 
 @dataclass(frozen=True)
-class _Outage:
+class _PortOutage:
     url: str
     since: float
 
 
-class Network:
-    """Finds the boards when made. A fault in a port or a board never raises: see `problems`.
+class Network(AbstractContextManager["Network"]):
+    """Searches the ports as it is created. A fault in a port or a board never raises: see `problems`.
 
     A board stays in `boards` while it is out of reach, and is simply left out of the replies.
     """
@@ -55,19 +59,20 @@ class Network:
         urls: Iterable[str],
         keys: Keys,
         wanted: Collection[str] | None = None,
-        patience: Timeouts | None = None,
+        timeouts: Timeouts | None = None,
     ) -> None:
         """The search of a port ends early once it has shown all the `wanted` ids."""
         self.boards: dict[str, BoardInfo] = {}
         self.problems: list[LinkProblem] = []
-        self._keys, self._patience = keys, patience or Timeouts()
-        self._links: dict[Link, Lock] = {}
-        self._link_of: dict[str, Link] = {}
-        self._outages: dict[str, _Outage] = {}  # by id, for boards whose port has vanished
+        self._keys, self._timeouts = keys, timeouts or Timeouts()
+        self._links: dict[BoardLink, Lock] = {}
+        self._link_of: dict[str, BoardLink] = {}
+        self._outages: dict[str, _PortOutage] = {}  # by id, for boards whose port has vanished
         self._past_traffic: Counter[str] = Counter()
         self._changed = Condition()  # guards the four above
         self._closing = Event()
-        self._mender: Thread | None = None
+        self._connect = partial(connect, keys=keys, timeouts=self._timeouts, closing=self._closing)
+        self._reconnector: Thread | None = None
         self._wanted = wanted
         self._unanswered = list(dict.fromkeys(urls))  # ports that have not yet shown a board
         self._pool = ThreadPoolExecutor(max(1, len(self._unanswered)), "link")
@@ -79,22 +84,22 @@ class Network:
             raise
 
     def search(self) -> None:
-        """Calls the roll on every port, to take in boards that were off or unplugged, and renews `problems`.
+        """Repeats the roll call on every port, to find boards that were off, and renews `problems`.
 
         A bus can do nothing else meanwhile, for up to a quarter of a minute.
         """
         self._keys.reload()
         with self._changed:
             links = list(self._links)
-        again = [self._pool.submit(self._call_again, link) for link in links]
-        first = {url: self._pool.submit(self._connect, url, self._wanted) for url in self._unanswered}
+        again = [self._pool.submit(self._search_again, link) for link in links]
+        first = {url: self._pool.submit(self._connect, url, wanted=self._wanted) for url in self._unanswered}
         problems = [problem for future in again for problem in future.result()]
         for url, future in first.items():
             link, found = future.result()
             problems += found
             if link:
                 self._unanswered.remove(url)
-                problems += self._adopt(link)
+                problems += self._register(link)
         self.problems = problems
 
     def request(self, kind: int, payloads: Mapping[str, bytes]) -> dict[str, Reply]:
@@ -102,7 +107,7 @@ class Network:
         _check_size(payloads.values())
         replies: dict[str, Reply] = {}
 
-        def ask(link: Link, ids: list[str]) -> None:
+        def ask(link: BoardLink, ids: list[str]) -> None:
             replies.update(link.request(kind, {name: payloads[name] for name in ids}))
 
         self._on_each_link(payloads, ask)
@@ -113,11 +118,11 @@ class Network:
         _check_size(payload for payloads, _ in parts for payload in payloads)
         part_of = {name: number for number, (_, ids) in enumerate(parts) for name in ids}
 
-        def tell(link: Link, ids: list[str]) -> None:
+        def send(link: BoardLink, ids: list[str]) -> None:
             for number, listeners in groupby(ids, part_of.__getitem__):
                 link.broadcast(kind, parts[number][0], list(listeners))
 
-        self._on_each_link(part_of, tell)
+        self._on_each_link(part_of, send)
 
     def status(self, ids: Iterable[str] | None = None) -> dict[str, HeapStatus]:
         replies = self.request(messages.STATUS, dict.fromkeys(self.boards if ids is None else ids, b""))
@@ -136,33 +141,23 @@ class Network:
     def close(self) -> None:
         self._closing.set()
         self._pool.shutdown(cancel_futures=True)
-        if mender := self._mender:
-            mender.join()
+        if reconnector := self._reconnector:
+            reconnector.join()
         for link in self._links:
-            link.line.port.close()
+            link.port.close()
         self._links.clear()
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _connect(self, url: str, wanted: Collection[str] | None) -> tuple[Link | None, list[LinkProblem]]:
-        return connect(url, self._keys, wanted, self._patience, self._closing)
+    def _search_again(self, link: BoardLink) -> list[LinkProblem]:
+        def search() -> list[LinkProblem]:
+            hellos = RollCall(link.port, self._wanted).run()
+            return open_sessions(link, hellos, self._keys) + self._register(link)
 
-    def _call_again(self, link: Link) -> list[LinkProblem]:
-        problems: list[LinkProblem] = []
+        return self._use(link, search) or []
 
-        def call() -> None:
-            problems.extend(
-                admit(link, RollCall(link.line, self._wanted).take(), self._keys) + self._adopt(link)
-            )
-
-        self._use(link, call)
-        return problems
-
-    def _adopt(self, link: Link) -> list[LinkProblem]:
+    def _register(self, link: BoardLink) -> list[LinkProblem]:
         problems = []
         with self._changed:
             boards = dict(self.boards)  # a caller may be reading the old one
@@ -171,8 +166,8 @@ class Network:
                 if self._outages.pop(name, None):
                     self._past_traffic[name] = self.traffic_bytes(name)
                 elif self._link_of.get(name, link) is not link:
-                    twin = f"the board on {boards[name].port} has the same id, and is used. Flash one anew"
-                    problems.append(LinkProblem(link.line.port.url, name, twin))
+                    twin = f"the board on {boards[name].port} has the same id, and is used. Give one a new id"
+                    problems.append(LinkProblem(link.port.url, name, twin))
                     continue
                 if session.board:
                     self._link_of[name], boards[name] = link, session.board
@@ -180,57 +175,59 @@ class Network:
             self._changed.notify_all()
         return problems
 
-    def _on_each_link(self, ids: Iterable[str], work: Callable[[Link, list[str]], None]) -> None:
-        shares: dict[Link, list[str]] = {}
+    def _on_each_link(self, ids: Iterable[str], work: Callable[[BoardLink, list[str]], None]) -> None:
+        ids_by_link: dict[BoardLink, list[str]] = {}
         ids = list(ids)
         with self._changed:
             if lost := [self._outages[name].since for name in ids if name in self._outages]:
-                wait_s = self._patience.port_s * (1 if self._links else _LONGER_FOR_THE_LAST_PORT)
+                wait_s = self._timeouts.port_s * (1 if self._links else _LAST_PORT_WAIT_FACTOR)
                 left_s = max(lost) + wait_s - time.monotonic()
                 self._changed.wait_for(lambda: self._outages.keys().isdisjoint(ids), max(0, left_s))
             for name in ids:
                 if name not in self._outages:
-                    shares.setdefault(self._link_of[name], []).append(name)
+                    ids_by_link.setdefault(self._link_of[name], []).append(name)
 
-        def serve(link: Link) -> None:
-            self._use(link, lambda: work(link, shares[link]))
+        def serve(link: BoardLink) -> None:
+            self._use(link, lambda: work(link, ids_by_link[link]))
 
-        list(self._pool.map(serve, shares) if len(shares) > 1 else map(serve, shares))
+        list(self._pool.map(serve, ids_by_link) if len(ids_by_link) > 1 else map(serve, ids_by_link))
 
-    def _use(self, link: Link, work: Callable[[], None]) -> None:
+    def _use(self, link: BoardLink, work: Callable[[], Result]) -> Result | None:
+        """Does `work` with the link locked. Returns None if its port is lost, before or meanwhile."""
         if lock := self._links.get(link):
             with lock:
                 try:
-                    work()
+                    return work()
                 except ports.PortError as error:
-                    self._lose(link, error)
+                    self._mark_lost(link, error)
+        return None
 
-    def _lose(self, link: Link, error: ports.PortError) -> None:
+    def _mark_lost(self, link: BoardLink, error: ports.PortError) -> None:
         with self._changed:
             if self._closing.is_set() or not self._links.pop(link, None):
                 return
-            link.line.port.close()  # at once, so that it can come back under its old name
-            outage = _Outage(link.line.port.url, time.monotonic())
+            link.port.close()  # at once, so that it can come back under its old name
+            outage = _PortOutage(link.port.url, time.monotonic())
             log.warning("%s: %s", outage.url, error)
             self._outages |= {name: outage for name in link.sessions if self._link_of.get(name) is link}
-            if not self._mender:
-                self._mender = Thread(target=self._mend, name="port search", daemon=True)
-                self._mender.start()
+            if not self._reconnector:
+                self._reconnector = Thread(target=self._reconnect_lost_ports, name="port search", daemon=True)
+                self._reconnector.start()
 
-    def _mend(self) -> None:
-        """Looks for the boards of vanished ports, beside the work that goes on with the others."""
-        bystanders = set(self._usb_models) - {_device(board.port) for board in self.boards.values()}
-        while not self._closing.wait(_MEND_EVERY_S):
+    def _reconnect_lost_ports(self) -> None:
+        """Looks for the boards of vanished ports. It runs in a thread, so the other ports stay in use."""
+        unrelated = set(self._usb_models) - {_device(board.port) for board in self.boards.values()}
+        while not self._closing.wait(_RECONNECT_EVERY_S):
             with self._changed:
                 outages = dict(self._outages)
-                in_use = {_device(link.line.port.url) for link in self._links}
+                in_use = {_device(link.port.url) for link in self._links}
                 if not outages:
-                    self._mender = None
+                    self._reconnector = None
                     return
             present = ports.usb_models() if self._usb_models else {}
-            bystanders &= set(present)
+            unrelated &= set(present)
             for url in self._candidates({outage.url for outage in outages.values()}, present):
-                if _device(url) not in in_use | bystanders:
+                if _device(url) not in in_use | unrelated:
                     in_use.add(_device(url))
                     self._reconnect(url, outages)
 
@@ -246,12 +243,12 @@ class Network:
         return urls
 
     def _reconnect(self, url: str, wanted: Collection[str]) -> None:
-        link, _ = self._connect(url, wanted)
+        link, _ = self._connect(url, wanted=wanted)
         if link and link.sessions.keys() & wanted:
-            self._adopt(link)
+            self._register(link)
             log.info("%s: connected again", url)
         elif link:
-            link.line.port.close()
+            link.port.close()
 
 
 def _device(url: str) -> str:

@@ -45,7 +45,7 @@ class Port:
             raise PortError(_why_not_opened(error)) from error
         self._socket = getattr(self._serial, "_socket", None) if name.startswith("socket://") else None
         if self._socket:
-            # Or each small frame would wait for the acknowledgement of the one before.
+            # Otherwise each small frame would wait for the acknowledgement of the one before.
             self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     def write(self, data: bytes) -> None:
@@ -87,9 +87,7 @@ class Port:
 def _why_not_opened(error: Exception) -> str:
     code = getattr(error, "errno", None) or getattr(error.__context__, "errno", None)
     if code in (errno.EBUSY, errno.EAGAIN) or "Access is denied" in str(error):  # as Windows says "busy"
-        return (
-            "the port is busy. Close the program that has it open (a terminal, an editor, another valleyfill)"
-        )
+        return "the port is busy. Close the terminal, editor or other valleyfill that has it open"
     if code in (errno.EACCES, errno.EPERM):
         return (
             "no permission to open the port. On Linux, join the group that owns it "

@@ -1,5 +1,4 @@
 """`flash` runs this on a board, through mpremote, to learn what it is and what it holds."""
-# ruff: noqa: PIE810
 
 import gc
 import sys
@@ -19,11 +18,11 @@ def survey() -> None:
         except ImportError:
             return False
 
-    def note(path: str) -> None:
-        if os.stat(path)[0] & 0x4000:
+    def add_digests(path: str) -> None:
+        if os.stat(path)[0] & 0x4000:  # a folder
             digests[path] = ""
             for name in os.listdir(path):
-                note(path + "/" + name)
+                add_digests(path + "/" + name)
             return
         digest = sha256(b"")
         with open(path, "rb") as file:
@@ -33,12 +32,8 @@ def survey() -> None:
 
     digests: dict[str, str] = {}
     for name in os.listdir():
-        if (
-            name in ("vfcharger", "vfwire")
-            or name.startswith("main.py")
-            or name.startswith("valleyfill.json")
-        ):
-            note(name)
+        if name in ("vfcharger", "vfwire", "valleyfill.json") or name.startswith("main.py"):
+            add_digests(name)
     try:
         with open("main.py", "rb") as file:
             main = hexlify(file.read(320)).decode()
@@ -67,17 +62,17 @@ def survey() -> None:
     print("survey:", json.dumps(found))
 
 
-def let_go() -> None:
-    """The board was not reset, so undo what came before."""
+def clean_up() -> None:
+    """The board was not reset, so unload the firmware and whatever an earlier flash has left."""
     if hasattr(globals().get("f"), "close"):
-        globals().pop("f").close()  # left open by a copy that was cut short; closed later, it would undo ours
+        globals().pop("f").close()  # an interrupted copy's file, which would overwrite ours if closed later
     globals().pop("run", None)
     for name in list(sys.modules):
-        if name.startswith("vfcharger") or name.startswith("vfwire"):
+        if name.split(".")[0] in ("vfcharger", "vfwire"):
             del sys.modules[name]
     gc.collect()
 
 
-let_go()
+clean_up()
 survey()
-del let_go, survey
+del clean_up, survey

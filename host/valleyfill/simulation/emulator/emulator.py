@@ -1,15 +1,15 @@
-"""Emulated boards on ports, and the bench controls: power, cables and the clock."""
+"""Emulated boards behind ports on loopback, with control over their power, cables and clocks."""
 
 import base64
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
-from valleyfill.boardkit.profiles import DEFAULT_BOARD, load_profile
-from valleyfill.boardkit.settings import settings_file
+from valleyfill.boardkit.profiles import DEFAULT_BOARD, load_profile, settings_file
 from valleyfill.errors import InputError
 from valleyfill.links.keys import Keys
 from valleyfill.simulation.emulator.process import NodeProcess, encode_files, machine_options
@@ -25,26 +25,26 @@ _USUAL_STAYS = 8
 
 
 @dataclass(frozen=True)
-class Heap:
+class HeapUsage:
     live_bytes: int  # after a collection
     peak_bytes: int  # the most that live data and garbage have come to since power-on
     working_peak_bytes: int  # the same from the end of the boot on, so that only requests and time move it
 
 
 @dataclass(frozen=True)
-class Traffic:
+class WireTraffic:
     """Bytes on the wire, both ways."""
 
     shared_bytes: int  # broadcasts, which a bus carries once for all its boards
     own_bytes: int  # all else
 
 
-class Emulator:
+class Emulator(ExitStack):
     """One board for each id, started at once. Use it in a `with` block, which ends its processes.
 
-    stays:     for each id, the rows that the board is loaded with (problem.fleet.stays_by_charger), or none
+    stays:     for each id, the stays that the board holds from boot (problem.fleet.stays_by_charger), or none
     board:     the name or file of a board profile; `heap_kib` replaces its heap
-    ports:     how many to share the boards among, in runs of neighbours; by default one for each process
+    ports:     how many to share the boards among, in the order given; by default one for each process
     settings:  further keys for every board's settings file, such as {"output": {"kind": "simulated"}}
     real_time: whether the boards' clocks run by themselves, besides by `advance`
     """
@@ -60,6 +60,7 @@ class Emulator:
         settings: Mapping[str, Any] = {},
         real_time: bool = True,
     ) -> None:
+        super().__init__()
         if heap_kib is not None and not 1 <= heap_kib <= MAX_HEAP_KIB:
             raise InputError(f"--heap-kib must be from 1 to {MAX_HEAP_KIB}")
         if ports is not None and not 1 <= ports <= MAX_PORTS:
@@ -68,48 +69,31 @@ class Emulator:
         self.heap_limit_bytes = heap_kib * 1024 if heap_kib else profile.heap_bytes
 
         def describe(board_id: str, address: int) -> dict[str, Any]:
-            rows = stays[board_id]
-            own = {"stays": rows, "max_stays": max(_USUAL_STAYS, len(rows)), **settings}
+            own = {"stays": stays[board_id], "max_stays": max(_USUAL_STAYS, len(stays[board_id])), **settings}
             content = settings_file(board_id, keys.for_emulated(board_id), address, profile, own)
             return {"id": board_id, "address": address, "files": encode_files({FILE: content})}
 
-        processes = min(math.ceil(len(stays) / _BOARDS_WORTH_A_PROCESS), _cores(), _MAX_PROCESSES)
-        links = [
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        processes = min(math.ceil(len(stays) / _BOARDS_WORTH_A_PROCESS), cores, _MAX_PROCESSES)
+        boards_by_port = [
             [describe(board_id, address) for address, board_id in enumerate(ids, start=1)]
-            for ids in _share_out(list(stays), ports or processes)
+            for ids in _split_evenly(list(stays), ports or processes)
         ]
-        self.urls: tuple[str, ...] = ()
-        self._processes: list[NodeProcess] = []
-        self._homes: dict[str, NodeProcess] = {}
-        try:
-            self._start(_share_out(links, processes), _imports(settings), real_time)
-        except BaseException:
-            self.close()
-            raise
+        options = machine_options(self.heap_limit_bytes, _imports(settings))
+        self._process_of: dict[str, NodeProcess] = {}
+        self._processes: dict[NodeProcess, list[list[dict[str, Any]]]] = {}  # with the boards of each port
 
-    def _start(self, shares: list[list[list[dict[str, Any]]]], imports: list[str], real_time: bool) -> None:
-        options = machine_options(self.heap_limit_bytes, imports)
-        for links in shares:
-            self._processes.append(NodeProcess())
-            self._homes |= {member["id"]: self._processes[-1] for link in links for member in link}
-
-        def serve(process: NodeProcess) -> list[int]:
+        def serve(process: NodeProcess) -> Any:
             process.ask("create", **options)
-            return list(
-                process.ask("serve", links=shares[self._processes.index(process)], realTime=real_time)
-            )
+            return process.ask("serve", ports=self._processes[process], realTime=real_time)
 
-        self.urls = tuple(f"socket://127.0.0.1:{port}" for ports in self._on_all(serve) for port in ports)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_exception: object) -> None:
-        self.close()
-
-    def close(self) -> None:
-        for process in self._processes:
-            process.close()
+        with ExitStack() as unless_started:
+            for share in _split_evenly(boards_by_port, processes):
+                process = unless_started.enter_context(NodeProcess())
+                self._processes[process] = share
+                self._process_of |= {board["id"]: process for boards in share for board in boards}
+            self.urls = tuple(f"socket://127.0.0.1:{port}" for each in self._on_all(serve) for port in each)
+            self.enter_context(unless_started.pop_all())
 
     @property
     def running(self) -> bool:
@@ -121,30 +105,30 @@ class Emulator:
 
     def power_off(self, board_id: str) -> None:
         """Cut a board's power without warning. It keeps its files."""
-        self._homes[board_id].ask("powerOff", id=board_id)
+        self._process_of[board_id].ask("powerOff", id=board_id)
 
     def restart(self, board_id: str) -> None:
         """Cut a board's power if it has any, and bring it back."""
-        self._homes[board_id].ask("restart", id=board_id)
+        self._process_of[board_id].ask("restart", id=board_id)
 
     def set_linked(self, board_id: str, linked: bool) -> None:
         """Pull a board's cable, or put it back. The board runs on."""
-        self._homes[board_id].ask("setLinked", id=board_id, linked=linked)
+        self._process_of[board_id].ask("setLinked", id=board_id, linked=linked)
 
     def files(self, board_id: str) -> dict[str, bytes]:
         """The board's own files: its settings and whatever it has written."""
-        encoded = self._homes[board_id].ask("readFiles", id=board_id)
+        encoded = self._process_of[board_id].ask("readFiles", id=board_id)
         return {name: base64.b64decode(content) for name, content in encoded.items()}
 
-    def heaps(self) -> dict[str, Heap]:
-        """Of each board that is running."""
+    def heaps(self) -> dict[str, HeapUsage]:
+        """The heap of each board that is running."""
         answers = self._on_all(lambda process: process.ask("measure"))
-        return {board_id: Heap(*figures) for answer in answers for board_id, figures in answer}
+        return {board_id: HeapUsage(**usage) for answer in answers for board_id, usage in answer}
 
-    def traffic(self) -> Traffic:
+    def traffic(self) -> WireTraffic:
         """All that the ports have carried."""
-        links = [link for answer in self._on_all(lambda process: process.ask("traffic")) for link in answer]
-        return Traffic(sum(link["shared"] for link in links), sum(link["own"] for link in links))
+        ports = [port for answer in self._on_all(lambda process: process.ask("traffic")) for port in answer]
+        return WireTraffic(sum(port["shared"] for port in ports), sum(port["own"] for port in ports))
 
     def _on_all(self, action: Callable[[NodeProcess], Result]) -> list[Result]:
         pool = ThreadPoolExecutor(_MAX_PROCESSES)
@@ -171,11 +155,7 @@ def _imports(settings: Mapping[str, Any]) -> list[str]:
     return ["vfwire.settings", "vfcharger.boot", f"vfcharger.planning.kernels.{kernel}", *live]
 
 
-def _share_out(items: list[Result], parts: int) -> list[list[Result]]:
+def _split_evenly(items: list[Result], parts: int) -> list[list[Result]]:
     """Runs of nearly equal length, none of them empty."""
     parts = min(parts, len(items))
     return [items[len(items) * part // parts : len(items) * (part + 1) // parts] for part in range(parts)]
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -17,7 +17,7 @@ from valleyfill.simulation.emulator.runtime import NODE, EmulatorError, install_
 log = logging.getLogger(__name__)
 
 _HERE = Path(__file__).parent
-PATIENCE_S = 10.0  # a board that takes this long over one frame has hung
+_HANG_TIMEOUT_S = 10.0  # for one frame
 
 
 def encode_files(files: Mapping[str, bytes]) -> dict[str, str]:
@@ -25,20 +25,20 @@ def encode_files(files: Mapping[str, bytes]) -> dict[str, str]:
 
 
 def machine_options(
-    heap_bytes: int, imports: list[str], modules: Mapping[str, bytes] = {}, patience_s: float = PATIENCE_S
+    heap_bytes: int, imports: list[str], modules: Mapping[str, bytes] = {}, timeout_s: float = _HANG_TIMEOUT_S
 ) -> dict[str, Any]:
-    """The details of a process's first request. `modules` are compiled, and go beside the firmware."""
+    """The options of the request "create". `modules` are compiled, and go beside the firmware."""
     shim = compile_module("shim.py", (_HERE / "onboard" / "shim.py").read_bytes())
     return {
         "runtime": str(install_runtime()),
         "heapBytes": heap_bytes,
         "imports": imports,
         "library": encode_files({**compile_firmware(), "shim.mpy": shim, **modules}),
-        "patienceMs": round(patience_s * 1000),
+        "timeoutMs": round(timeout_s * 1000),
     }
 
 
-class NodeProcess:
+class NodeProcess(contextlib.AbstractContextManager["NodeProcess"]):
     """The process ends when its stdin closes, which the system sees to even if we are killed."""
 
     def __init__(self) -> None:
@@ -49,7 +49,7 @@ class NodeProcess:
             stderr=subprocess.PIPE,
             encoding="utf-8",
             env={name: value for name, value in os.environ.items() if name != "NODE_OPTIONS"},
-            start_new_session=True,  # Ctrl-C is ours to handle: we may still want a word with the boards
+            start_new_session=True,  # so that Ctrl-C does not end it while the boards are still needed
         )
         self._lock = threading.Lock()
         self._closing = False
@@ -74,15 +74,11 @@ class NodeProcess:
             raise EmulatorError(f"emulator: {reply['error']}")
         return reply["answer"]
 
-    def close(self) -> None:
+    def __exit__(self, *_: object) -> None:
         self._closing = True
         self._process.kill()  # it holds nothing that needs saving
-        self._process.wait()
-        self._relay.join()
-        for pipe in (self._process.stdin, self._process.stdout, self._process.stderr):
-            with contextlib.suppress(OSError):
-                assert pipe
-                pipe.close()
+        with contextlib.suppress(OSError), self._process:  # which closes its pipes and waits for it
+            self._relay.join()
 
     def _relay_warnings(self) -> None:
         assert self._process.stderr

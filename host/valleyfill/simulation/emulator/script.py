@@ -1,7 +1,6 @@
 """Run any code on the emulator's MicroPython, with ulab and the firmware there to import."""
 
 from collections.abc import Mapping
-from contextlib import closing
 
 from valleyfill.boardkit.compiling import compile_firmware, compile_module, compile_unlinked
 from valleyfill.simulation.emulator.process import NodeProcess, machine_options
@@ -19,5 +18,5 @@ def run_script(
     compiled = {f"{name}.mpy": compile_module(f"{name}.py", text.encode()) for name, text in sources.items()}
     files = compile_unlinked() | compile_firmware() | compiled
     options = machine_options(heap_kib * 1024, ["script"], files, timeout_s)
-    with closing(NodeProcess()) as process:
+    with NodeProcess() as process:
         return str(process.ask("create", **options))

@@ -1,97 +1,97 @@
-// A board: a state of the machine, a folder of files, and a clock that starts at its boot.
+// An emulated board is a state of the interpreter, a folder of files, and a clock that starts at its boot.
 
 import { randomBytes } from "node:crypto";
 import { Script } from "node:vm";
-import { Machine, OutOfMemory } from "./machine.mjs";
+import { Interpreter, OutOfMemory } from "./interpreter.mjs";
 
 const SHIM = ["fill_heap", "load", "boot", "step", "collect"];
 const UNFINISHED = 1; // a long request is worked on in stages, with a collection after each
 const SEED_BYTES = 32;
-const SLICE_MS = 200;
+const BATCH_MS = 200;
 // A board's loop ticks all the time. One tick for a whole night would leave the garbage of every slot at once.
 const LONGEST_TICK_MS = 15 * 60 * 1000;
 const NOTHING = Buffer.alloc(0);
 const callWork = new Script("work()");
 
-/** What the boards of one process have in common. */
-export class Rack {
+/** What the boards of one process share: the interpreter, the firmware's modules and the clock. */
+export class BoardPool {
   clockMs = () => 0;
   onFailure = () => {};
   importPeakBytes = 0;
 
-  static async create({ runtime, heapBytes, library, patienceMs }) {
-    const rack = Object.assign(new Rack(), { heapBytes, patienceMs });
-    rack.machine = await Machine.create(runtime, heapBytes);
-    rack.writeFiles("/lib", library);
-    rack.shim = rack.machine.importFunctions("shim", SHIM);
-    rack.#testHeapLimit();
-    return rack;
+  static async create({ runtime, heapBytes, library, timeoutMs }) {
+    const pool = Object.assign(new BoardPool(), { heapBytes, timeoutMs });
+    pool.interpreter = await Interpreter.create(runtime, heapBytes);
+    pool.writeFiles("/lib", library);
+    pool.shim = pool.interpreter.importFunctions("shim", SHIM);
+    pool.#testHeapLimit();
+    return pool;
   }
 
   // The limit rests on internals of the build, so try it before any figure depends on it.
   #testHeapLimit() {
-    const { machine } = this;
-    const before = machine.snapshot();
-    machine.stopWhenStarved = false;
-    const gotBytes = this.guard(() => machine.call(this.shim.fill_heap, 2 * this.heapBytes));
-    machine.stopWhenStarved = true;
+    const { interpreter } = this;
+    const before = interpreter.snapshot();
+    interpreter.stopOnAllocationFailure = false;
+    const gotBytes = this.runWithTimeout(() => interpreter.call(this.shim.fill_heap, 2 * this.heapBytes));
+    interpreter.stopOnAllocationFailure = true;
     if (gotBytes > this.heapBytes || gotBytes < 0.85 * this.heapBytes) {
       throw new Error(`the heap limit does not hold: a limit of ${this.heapBytes} bytes gave ${gotBytes}`);
     }
-    if (machine.heap.usedBytes() !== gotBytes) throw new Error("the heap is not laid out as expected");
-    machine.resume(before);
+    if (interpreter.heap.usedBytes() !== gotBytes) throw new Error("the heap is not laid out as expected");
+    interpreter.resume(before);
   }
 
   /** Importing is the same for every board, so it is done once, and each boot goes on from there. */
   load(modules) {
-    const { machine } = this;
+    const { interpreter } = this;
     for (const name of modules) {
-      machine.input = Buffer.from(name);
-      this.guard(() => machine.call(this.shim.load, machine.input.length));
+      interpreter.input = Buffer.from(name);
+      this.runWithTimeout(() => interpreter.call(this.shim.load, interpreter.input.length));
       this.importPeakBytes = Math.max(this.importPeakBytes, this.collect());
     }
-    this.imported = machine.snapshot();
+    this.imported = interpreter.snapshot();
   }
 
-  /** Returns what was allocated before: the live data and all the garbage of the last call. */
+  /** Collect garbage. Returns what was allocated before that: the live data and the last call's garbage. */
   collect() {
-    const usedBytes = this.machine.heap.usedBytes();
-    this.machine.call(this.shim.collect);
+    const usedBytes = this.interpreter.heap.usedBytes();
+    this.interpreter.call(this.shim.collect);
     return usedBytes;
   }
 
   writeFiles(folder, files) {
     for (const [name, base64] of Object.entries(files)) {
       const path = `${folder}/${name}`;
-      this.machine.files.mkdirTree(path.slice(0, path.lastIndexOf("/")));
-      this.machine.files.writeFile(path, Buffer.from(base64, "base64"));
+      this.interpreter.files.mkdirTree(path.slice(0, path.lastIndexOf("/")));
+      this.interpreter.files.writeFile(path, Buffer.from(base64, "base64"));
     }
   }
 
   /** Run `work`, and break it off if it hangs. Nothing else in this process can run meanwhile. */
-  guard(work) {
+  runWithTimeout(work) {
     globalThis.work = work;
     try {
-      return callWork.runInThisContext({ timeout: this.patienceMs + SLICE_MS, displayErrors: false });
+      return callWork.runInThisContext({ timeout: this.timeoutMs + BATCH_MS, displayErrors: false });
     } catch (error) {
-      this.machine.abandon();
+      this.interpreter.abandon();
       if (error.code !== "ERR_SCRIPT_EXECUTION_TIMEOUT") throw error;
-      throw new Error(`it hung for ${this.patienceMs / 1000} s`);
+      throw new Error(`it hung for ${this.timeoutMs / 1000} s`);
     }
   }
 
   /** Give each running board a turn. One that fails is stopped and reported, and the others go on. */
   each(boards, turn) {
     let next = 0;
-    const slice = () => {
-      // A guard costs a thread, so many turns share one.
-      const until = performance.now() + SLICE_MS;
+    const batch = () => {
+      // Each timeout costs a thread, so a batch of turns shares one.
+      const until = performance.now() + BATCH_MS;
       do if (boards[next].state) turn(boards[next]);
       while (++next < boards.length && performance.now() < until);
     };
     while (next < boards.length) {
       try {
-        this.guard(slice);
+        this.runWithTimeout(batch);
       } catch (error) {
         // The time can also run out between two turns, if the whole process was suspended.
         boards[next++]?.fail(error);
@@ -100,27 +100,27 @@ export class Rack {
   }
 }
 
-export function explain(error, heapBytes, starved = false) {
-  if (!starved && !(error instanceof OutOfMemory)) return error.message;
+export function explain(error, heapBytes, allocationFailed = false) {
+  if (!allocationFailed && !(error instanceof OutOfMemory)) return error.message;
   return `out of memory: the firmware does not fit in a heap of ${+(heapBytes / 1024).toFixed(1)} KiB`;
 }
 
-export class Board {
+export class EmulatedBoard {
   state = null; // null while it has no power
   linked = true;
   failure = null;
 
-  constructor(rack, { id, address, files }) {
-    Object.assign(this, { rack, id, address, folder: `/boards/${randomBytes(8).toString("hex")}` });
-    rack.writeFiles(this.folder, files);
+  constructor(pool, { id, address, files }) {
+    Object.assign(this, { pool, id, address, folder: `/boards/${randomBytes(8).toString("hex")}` });
+    pool.writeFiles(this.folder, files);
   }
 
   powerOn() {
-    this.state = this.rack.imported.copy();
-    this.peakBytes = this.rack.importPeakBytes;
+    this.state = this.pool.imported.copy();
+    this.peakBytes = this.pool.importPeakBytes;
     this.workingPeakBytes = 0;
     this.failure = null;
-    this.bootMs = this.tickedMs = this.rack.clockMs();
+    this.bootMs = this.tickedMs = this.pool.clockMs();
   }
 
   powerOff() {
@@ -128,28 +128,29 @@ export class Board {
   }
 
   boot() {
-    this.#call("boot", randomBytes(SEED_BYTES), this.rack.heapBytes);
+    this.#call("boot", randomBytes(SEED_BYTES), this.pool.heapBytes);
   }
 
   /** Let the time pass, hand over these bytes, and return what the board sends. */
   step(received = NOTHING) {
-    let elapsedMs = this.rack.clockMs() - this.tickedMs;
+    let elapsedMs = this.pool.clockMs() - this.tickedMs;
     this.tickedMs += elapsedMs;
     for (; elapsedMs > LONGEST_TICK_MS; elapsedMs -= LONGEST_TICK_MS) {
       this.#call("step", NOTHING, LONGEST_TICK_MS, this.peakBytes);
     }
     this.#call("step", received, elapsedMs, this.peakBytes);
-    return Machine.drain(this.rack.machine.output);
+    return Interpreter.drain(this.pool.interpreter.output);
   }
 
   /** The live heap, its peak, and its peak since the end of the boot. */
   measure() {
-    this.rack.machine.resume(this.state);
-    return [this.rack.machine.heap.usedBytes(), this.peakBytes, this.workingPeakBytes];
+    this.pool.interpreter.resume(this.state);
+    const liveBytes = this.pool.interpreter.heap.usedBytes();
+    return { live_bytes: liveBytes, peak_bytes: this.peakBytes, working_peak_bytes: this.workingPeakBytes };
   }
 
   readFiles(folder = this.folder) {
-    const { files } = this.rack.machine;
+    const { files } = this.pool.interpreter;
     const found = {};
     for (const name of files.readdir(folder).filter((name) => name !== "." && name !== "..")) {
       const path = `${folder}/${name}`;
@@ -161,27 +162,27 @@ export class Board {
 
   fail(error) {
     this.powerOff();
-    this.failure = explain(error, this.rack.heapBytes, this.rack.machine.starved);
-    this.rack.onFailure(this);
+    this.failure = explain(error, this.pool.heapBytes, this.pool.interpreter.allocationFailed);
+    this.pool.onFailure(this);
   }
 
   #call(name, input, ...integers) {
-    const { machine, shim } = this.rack;
-    machine.resume(this.state);
-    machine.files.currentPath = this.folder;
-    machine.ticksMs = this.rack.clockMs() - this.bootMs;
-    machine.input = input;
-    machine.output.length = 0;
-    machine.starved = false;
+    const { interpreter, shim } = this.pool;
+    interpreter.resume(this.state);
+    interpreter.files.currentPath = this.folder;
+    interpreter.ticksMs = this.pool.clockMs() - this.bootMs;
+    interpreter.input = input;
+    interpreter.output.length = 0;
+    interpreter.allocationFailed = false;
     // Once it runs, the firmware gets its MemoryError and answers for itself, as on a board.
-    machine.stopWhenStarved = name === "boot";
-    let outcome = machine.call(shim[name], input.length, ...integers);
+    interpreter.stopOnAllocationFailure = name === "boot";
+    let outcome = interpreter.call(shim[name], input.length, ...integers);
     for (;;) {
-      const usedBytes = this.rack.collect();
+      const usedBytes = this.pool.collect();
       this.peakBytes = Math.max(this.peakBytes, usedBytes);
       if (name === "step") this.workingPeakBytes = Math.max(this.workingPeakBytes, usedBytes);
       if (outcome !== UNFINISHED) break;
-      outcome = machine.call(shim.step, 0, 0, this.peakBytes);
+      outcome = interpreter.call(shim.step, 0, 0, this.peakBytes);
     }
     if (outcome < 0) throw new OutOfMemory();
   }

@@ -2,19 +2,19 @@
 // It ends when stdin does, so it cannot outlive its parent, however that one ends.
 
 import { createInterface } from "node:readline";
-import { Board, Rack, explain } from "./board.mjs";
-import { Link } from "./link.mjs";
-import { Machine } from "./machine.mjs";
+import { EmulatedBoard, BoardPool, explain } from "./board.mjs";
+import { EmulatedPort } from "./port.mjs";
+import { Interpreter } from "./interpreter.mjs";
 
-let rack;
+let pool;
 let heapBytes;
-let links = [];
+let ports = [];
 let skippedMs = 0;
 const boards = new Map();
 
 function boot(chosen) {
   for (const board of chosen) board.powerOn();
-  rack.each(chosen, (board) => board.boot());
+  pool.each(chosen, (board) => board.boot());
   const failed = chosen.find((board) => board.failure);
   if (failed) throw new Error(`board ${failed.id}: ${failed.failure}`);
 }
@@ -22,34 +22,34 @@ function boot(chosen) {
 const requests = {
   async create(options) {
     heapBytes = options.heapBytes;
-    rack = await Rack.create(options);
-    rack.load(options.imports);
-    return Machine.drain(rack.machine.output).toString();
+    pool = await BoardPool.create(options);
+    pool.load(options.imports);
+    return Interpreter.drain(pool.interpreter.output).toString();
   },
 
-  async serve({ links: wanted, realTime }) {
-    rack.clockMs = () => skippedMs + (realTime ? Math.floor(performance.now()) : 0);
-    links = wanted.map((members) => new Link(rack, members.map((member) => new Board(rack, member))));
-    for (const board of links.flatMap((link) => link.boards)) boards.set(board.id, board);
+  async serve({ ports: wanted, realTime }) {
+    pool.clockMs = () => skippedMs + (realTime ? Math.floor(performance.now()) : 0);
+    ports = wanted.map((specs) => new EmulatedPort(pool, specs.map((spec) => new EmulatedBoard(pool, spec))));
+    for (const board of ports.flatMap((port) => port.boards)) boards.set(board.id, board);
     boot([...boards.values()]);
-    rack.onFailure = (board) => console.error(`emulated board ${board.id} has stopped: ${board.failure}`);
-    return Promise.all(links.map((link) => link.listen()));
+    pool.onFailure = (board) => console.error(`emulated board ${board.id} has stopped: ${board.failure}`);
+    return Promise.all(ports.map((port) => port.listen()));
   },
 
   advance({ byMs }) {
     skippedMs += byMs;
-    rack.each([...boards.values()], (board) => board.step());
+    pool.each([...boards.values()], (board) => board.step());
   },
 
   restart: ({ id }) => boot([boards.get(id)]),
   powerOff: ({ id }) => boards.get(id).powerOff(),
   setLinked: ({ id, linked }) => void (boards.get(id).linked = linked),
-  traffic: () => links.map((link) => link.traffic),
+  traffic: () => ports.map((port) => port.traffic),
   readFiles: ({ id }) => boards.get(id).readFiles(),
 
   measure() {
     const heaps = [];
-    rack.each([...boards.values()], (board) => heaps.push([board.id, board.measure()]));
+    pool.each([...boards.values()], (board) => heaps.push([board.id, board.measure()]));
     return heaps;
   },
 };

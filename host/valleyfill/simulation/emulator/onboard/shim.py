@@ -1,4 +1,4 @@
-"""Runs on each emulated board in place of main.py, and like it only moves bytes and time.
+"""Runs on each emulated board in place of main.py, and passes bytes and time to the charger.
 
 The WebAssembly build cannot wait for input, and collects garbage only between calls from JavaScript. So where
 main.py has a loop, this has a function that is called once for each frame. Bytes come on stdin.
@@ -25,7 +25,7 @@ _peak_bytes = 0
 _work: "Iterable[bytes | None]" = ()
 
 
-class _Platform:
+class _ShimPlatform:
     def __init__(self, runtime: str, seed: bytes, limit_bytes: int) -> None:
         self.runtime = runtime
         self._seed = seed
@@ -64,13 +64,13 @@ def boot(seed_length: int, limit_bytes: int) -> int:
     from vfwire import settings
 
     global _charger
-    platform = _Platform(describe_runtime(), sys.stdin.buffer.read(seed_length), limit_bytes)
+    platform = _ShimPlatform(describe_runtime(), sys.stdin.buffer.read(seed_length), limit_bytes)
     _charger, _ = start(settings.load(), platform)
     return 0
 
 
 def step(length: int, elapsed_ms: int, peak_bytes: int) -> int:
-    """Where it returns _UNFINISHED it is called again, with nothing new, once garbage has been collected."""
+    """If this returns _UNFINISHED, garbage is collected and it is called again, with no new bytes or time."""
     global _work, _peak_bytes
     _peak_bytes = peak_bytes
     try:

@@ -19,13 +19,13 @@ const KIND_INTEGER = 3;
 
 export class OutOfMemory extends Error {}
 
-class State {
+class InterpreterState {
   constructor(bytes) {
     this.bytes = bytes;
   }
 
   copy() {
-    return new State(this.bytes.slice());
+    return new InterpreterState(this.bytes.slice());
   }
 
   store(bytes) {
@@ -34,32 +34,32 @@ class State {
   }
 }
 
-export class Machine {
+export class Interpreter {
   ticksMs = 0; // what time.ticks_ms() returns
   input = null; // what the next read of stdin gets
   output = []; // what has been written to stdout
   errors = []; // and to stderr
-  starved = false; // whether an allocation has failed since this was last cleared
-  stopWhenStarved = true; // throw OutOfMemory at once, where Python would raise MemoryError
+  allocationFailed = false; // whether an allocation has failed since this was last cleared
+  stopOnAllocationFailure = true; // throw OutOfMemory at once, where Python would raise MemoryError
 
   #loaded = null;
   #sealed = false;
 
   static async create(runtimeFolder, heapBytes) {
-    const machine = new Machine();
+    const interpreter = new Interpreter();
     const { default: createModule } = await import(pathToFileURL(join(runtimeFolder, "micropython.mjs")));
     const code = new WebAssembly.Module(readFileSync(join(runtimeFolder, "micropython-ulab.wasm")));
     const { FS } = await createModule({
       instantiateWasm(imports, done) {
-        machine.#replaceImports(imports.env);
+        interpreter.#replaceImports(imports.env);
         const instance = new WebAssembly.Instance(code, imports);
-        machine.wasm = instance.exports;
+        interpreter.wasm = instance.exports;
         done(instance);
       },
     });
-    machine.files = FS;
-    machine.#start(heapBytes);
-    return machine;
+    interpreter.files = FS;
+    interpreter.#start(heapBytes);
+    return interpreter;
   }
 
   #replaceImports(env) {
@@ -94,8 +94,8 @@ export class Machine {
   }
 
   #refuseMemory() {
-    this.starved = true;
-    if (this.stopWhenStarved) throw new OutOfMemory();
+    this.allocationFailed = true;
+    if (this.stopOnAllocationFailure) throw new OutOfMemory();
     return 0;
   }
 
@@ -128,10 +128,10 @@ export class Machine {
     wasm.mp_js_init(PYSTACK_WORDS, heapBytes);
     wasm.proxy_c_init();
     this.#sealed = true;
-    this.stopWhenStarved = false;
+    this.stopOnAllocationFailure = false;
     for (let size = 1 << 30; size >= 1; size /= 2) while (wasm.malloc(size));
     wasm.free(spare);
-    this.stopWhenStarved = true;
+    this.stopOnAllocationFailure = true;
     this.stack = wasm.emscripten_stack_get_current();
     this.bytes = new Uint8Array(wasm.memory.buffer);
     this.words = new Int32Array(wasm.memory.buffer);
@@ -140,7 +140,7 @@ export class Machine {
 
   /** A copy of the interpreter's present state, for `resume`. */
   snapshot() {
-    return new State(this.#writable().slice());
+    return new InterpreterState(this.#writable().slice());
   }
 
   /** Go on from `state`. What then changes is written back to it when another state takes its turn. */

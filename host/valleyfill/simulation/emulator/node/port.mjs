@@ -6,15 +6,15 @@ import { createServer } from "node:net";
 const NEWLINE = 0x0a;
 const FRAME_START = 0x23;
 const BROADCAST = 0x40;
-const READY_BYTES = 2; // one board's word that a broadcast has been read
+const READY_BYTES = 2; // the empty frame, by which one board says that it has read a broadcast
 const LONGEST_LINE = 256; // what a board's serial buffer holds
 
-export class Link {
+export class EmulatedPort {
   // Bytes both ways: those that a bus carries once for all its boards, and those that are one board's.
   traffic = { shared: 0, own: 0 };
 
-  constructor(rack, boards) {
-    Object.assign(this, { rack, boards, byAddress: new Map(boards.map((board) => [board.address, board])) });
+  constructor(pool, boards) {
+    Object.assign(this, { pool, boards, byAddress: new Map(boards.map((board) => [board.address, board])) });
   }
 
   async listen() {
@@ -38,7 +38,8 @@ export class Link {
     });
   }
 
-  // A board takes all its lines in one turn, which saves swaps. The replies keep the order of the lines.
+  // A board takes all its lines in one turn, so that its state is swapped in only once.
+  // The replies keep the order of the lines.
   #deliver(lines) {
     const inboxes = new Map();
     lines.forEach((line, index) => {
@@ -51,12 +52,12 @@ export class Link {
       }
     });
     const replies = lines.map(() => []);
-    this.rack.each([...inboxes.keys()], (board) => {
+    this.pool.each([...inboxes.keys()], (board) => {
       for (const index of inboxes.get(board)) replies[index].push(board.step(lines[index]));
     });
-    const said = replies.flat();
-    for (const { length } of said) this.traffic[length === READY_BYTES ? "shared" : "own"] += length;
-    return Buffer.concat(said);
+    const sent = replies.flat();
+    for (const { length } of sent) this.traffic[length === READY_BYTES ? "shared" : "own"] += length;
+    return Buffer.concat(sent);
   }
 
   // On a real bus every board reads every frame and drops the others'. Here that would take n times as long.

@@ -15,7 +15,7 @@ from valleyfill.links.ports import Port, split_baud
 _SURVEY = Path(__file__).parent / "onboard" / "survey.py"
 _SURVEY_TRIES = 3
 _RETRY_S = 0.5
-_LOOK_EVERY_S = 0.5
+_CHECK_EVERY_S = 0.5
 _NO_REPL = (
     "no MicroPython prompt answers. Reset the board and run flash again. "
     "A new board first needs a MicroPython image, from https://micropython.org/download/"
@@ -26,12 +26,12 @@ class FlashError(ValleyfillError):
     """One board cannot be flashed."""
 
 
-class _NoAnswerError(FlashError):
+class _NoPromptError(FlashError):
     pass
 
 
 @dataclass(frozen=True)
-class Survey:
+class BoardSurvey:
     """What onboard/survey.py found."""
 
     release: tuple[int, ...]
@@ -42,32 +42,36 @@ class Survey:
     lacks: list[str]
     free_flash_bytes: int
     digests: dict[str, str]  # of our files and of main.py*, by path; "" for a folder
-    main_start: bytes
+    main_start: bytes  # the first bytes of its main.py, if it has one
     settings: dict[str, Any]  # without the key; empty if it has none
+
+    @property
+    def runtime(self) -> str:
+        return f"MicroPython {'.'.join(map(str, self.release))}"
 
 
 @dataclass(frozen=True)
-class Remote:
+class BoardRepl:
     url: str
-    patience_s: float  # for one exchange, or the copying of one file
+    timeout_s: float  # for one exchange, or the copying of one file
 
-    def survey(self) -> Survey:
+    def survey(self) -> BoardSurvey:
         """Interrupts whatever the board is running."""
         for _ in range(_SURVEY_TRIES - 1):
             try:
                 return self._survey_once()
-            except _NoAnswerError:
+            except _NoPromptError:
                 raise
             except FlashError:  # it may be booting, or still in the middle of an interrupted copy
                 time.sleep(_RETRY_S)
         return self._survey_once()
 
-    def _survey_once(self) -> Survey:
+    def _survey_once(self) -> BoardSurvey:
         output = self.run("run", str(_SURVEY))
         try:
             found = json.loads(output.rpartition("survey:")[2].splitlines()[0])
             exact = {"release": tuple(found["release"]), "main_start": bytes.fromhex(found["main_start"])}
-            return Survey(**found | exact)
+            return BoardSurvey(**found | exact)
         except (ValueError, LookupError, TypeError) as error:
             raise FlashError("the board's answer is garbled. Reset it, and run flash again") from error
 
@@ -79,23 +83,25 @@ class Remote:
         command = [sys.executable, "-u", "-m", "mpremote", "connect", f"port:{device}", "resume", *arguments]
         with subprocess.Popen(command, cwd=folder, stdin=DEVNULL, stdout=PIPE, stderr=PIPE) as process:
             try:
-                stdout, stderr = (output.decode(errors="replace") for output in self._follow(process))
+                stdout, stderr = (
+                    output.decode(errors="replace") for output in self._wait_while_copying(process)
+                )
             finally:
                 process.kill()
         if process.returncode:
             raise self._explain(stderr, stdout)
         return stdout
 
-    def _follow(self, process: "subprocess.Popen[bytes]") -> tuple[bytes, bytes]:
-        """Waits while mpremote gets on, naming each file. It can wait for a lost byte for ever."""
+    def _wait_while_copying(self, process: "subprocess.Popen[bytes]") -> tuple[bytes, bytes]:
+        """mpremote can wait for a lost byte for ever, so give up once it stops printing new file names."""
         files, since_s = 0, time.monotonic()
-        while time.monotonic() < since_s + self.patience_s:
+        while time.monotonic() < since_s + self.timeout_s:
             try:
-                return process.communicate(timeout=_LOOK_EVERY_S)
+                return process.communicate(timeout=_CHECK_EVERY_S)
             except subprocess.TimeoutExpired as so_far:
                 if (now := (so_far.stdout or b"").count(b"cp ")) > files:
                     files, since_s = now, time.monotonic()
-        raise _NoAnswerError(_NO_REPL)
+        raise _NoPromptError(_NO_REPL)
 
     def _explain(self, stderr: str, stdout: str) -> FlashError:
         if "failed to access" in stderr:
@@ -104,7 +110,7 @@ class Remote:
             except ValleyfillError as error:
                 return FlashError(str(error))
         if "could not enter raw repl" in stderr:
-            return _NoAnswerError(_NO_REPL)
+            return _NoPromptError(_NO_REPL)
         # Only the last line, which names the error. The others could quote the settings, and so the key.
         last = (stderr.strip() or stdout.strip() or "no reason given").splitlines()[-1][:100]
         if "ENOSPC" in last or "No space" in last or last.endswith("OSError: 28"):
