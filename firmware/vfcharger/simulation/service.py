@@ -62,7 +62,7 @@ class SimulationService:
     def _simulate(
         self, wait_ms: int, event: int, first: int, second: int, third: int, fourth: int
     ) -> "Generator[None, None, bytes]":
-        """Let `wait_ms` pass, and then apply the event. The method of each event names its arguments."""
+        """Let `wait_ms` pass, and then apply the event. What the four arguments mean depends on the event."""
         if not _is_known(event, first, second or third or fourth):
             raise Refusal(UNSUPPORTED)
         outage_ms = min(wait_ms, self._outage_ms)
@@ -79,23 +79,17 @@ class SimulationService:
         elif event == live.QUIRKS:
             self.output.set_quirks(first, second, third, fourth)
         elif event == live.RESET:
-            self._reset(first)
+            self.output = SimulatedCar(self._settings)
+            self._host_drives_clock, self._outage_ms = bool(first), 0
+            self.live.store.save([], 0)
         elif event == live.POWER_CUT:
-            self._cut_power(first)
+            self._outage_ms = max(self._outage_ms, first)
         if event in (live.RESET, live.POWER_CUT):  # the board boots again, from its stored state
             self.output.offer(0)
             self.live = ControlService(self.output, self.live.store, self.live.planner, self.live.most_slots)
             yield
             self.live.sense(0)
         return b""
-
-    def _reset(self, host_drives_clock: int) -> None:
-        self.output = SimulatedCar(self._settings)
-        self._host_drives_clock, self._outage_ms = bool(host_drives_clock), 0
-        self.live.store.save([], 0)
-
-    def _cut_power(self, outage_ms: int) -> None:
-        self._outage_ms = max(self._outage_ms, outage_ms)
 
     def _plug(self, need_wh: int, leave_in_s: int, max_w: int, min_w: int) -> None:
         self._unplug()
