@@ -1,22 +1,42 @@
 """Headless Chromium, driven through Selenium."""
 
+import base64
 import json
 import os
 import shutil
 from contextlib import contextmanager
+from pathlib import Path
 
+import matplotlib
 import pytest
 
-DESKTOP, PHONE = 1280, 375
+DESKTOP, TABLET, PHONE, SMALL_PHONE = 1280, 600, 375, 320
 _FLAGS = (
     "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
     " --disable-component-update --disable-sync --disable-dev-shm-usage --hide-scrollbars"
 )
+# Puts a font in the place of the first ones that page.css and the figures ask for.
+_REPLACE_FONT = """
+for (const family of ["Helvetica", "Segoe UI"]) {
+  const bytes = Uint8Array.from(atob("%s"), character => character.charCodeAt(0));
+  document.fonts.add(new FontFace(family, bytes, {weight: "%s", sizeAdjust: "105%%"}));
+}
+"""
 
 
 class Browser:
     def __init__(self, driver):
         self.driver = driver
+
+    def use_wide_font(self):
+        """Draw every later page in DejaVu Sans, enlarged by 5%. That is a fifth wider than Helvetica.
+
+        The font files are Matplotlib's, so this does not depend on the fonts that are installed.
+        """
+        for weight, name in {"normal": "DejaVuSans.ttf", "bold": "DejaVuSans-Bold.ttf"}.items():
+            font = Path(matplotlib.get_data_path(), "fonts", "ttf", name).read_bytes()
+            script = _REPLACE_FONT % (base64.b64encode(font).decode(), weight)
+            self.driver.execute_cdp_cmd("Page.addScriptToEvaluateOnNewDocument", {"source": script})
 
     def open(self, page, width=DESKTOP):
         """Returns at the page's load event. Fails on any complaint in the console, and on any request."""

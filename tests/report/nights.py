@@ -17,7 +17,6 @@ _FEEDER = [
     ("source", "a", 0.02, 0.01, 10, 2, ""),
     ("a", "b", 0.05, 0.02, 10, 2, ""),
     ("b", "end", 0.2, 0.05, 10, 2, ""),
-    ("a", MARKUP, 0.05, 0.02, 5, 1, 12),
 ]
 _FACTORS = (1, 0.9, 0.7, 0.5, 0.4, 0.4, 0.4, 0.5, 0.6, 0.8, 0.8, 0.8)
 
@@ -30,14 +29,16 @@ def night(
     start="2026-01-15T21:00",
     limit_pu=0.95,
     model="ac",
+    zone="Europe/Oslo",
+    rated_bus=MARKUP,
 ):
     """Ten hours on a feeder of four lines. Cars stand by turns at its far end and behind its rating."""
     folder.mkdir(parents=True, exist_ok=True)
-    first = datetime.fromisoformat(start).replace(tzinfo=ZoneInfo("Europe/Oslo")).astimezone(UTC)
+    first = datetime.fromisoformat(start).replace(tzinfo=ZoneInfo(zone)).astimezone(UTC)
     hours = [(first + timedelta(hours=hour)).isoformat() for hour in range(len(_FACTORS))]
-    cars = [(name, ("end", MARKUP)[i % 2], hours[0], hours[-1], kwh, 7.4) for i, name in enumerate(ids)]
+    cars = [(name, ("end", rated_bus)[i % 2], hours[0], hours[-1], kwh, 7.4) for i, name in enumerate(ids)]
     tables = {
-        "feeder": _FEEDER,
+        "feeder": [*_FEEDER, ("a", rated_bus, 0.05, 0.02, 5, 1, 12)],
         "baseline": [("time", "factor"), *zip(hours, _FACTORS, strict=True)],
         "fleet": [("id", "bus", "arrival", "departure", "energy_kwh", "max_kw"), *cars],
     }
@@ -45,7 +46,7 @@ def night(
         with (folder / f"{name}.csv").open("w", newline="", encoding="utf-8") as file:
             csv.writer(file).writerows(rows)
     (folder / "scenario.toml").write_text(
-        f'[horizon]\nstart = {start}:00\ntimezone = "Europe/Oslo"\nslots = 20\nslot_minutes = 30\n'
+        f'[horizon]\nstart = {start}:00\ntimezone = "{zone}"\nslots = 20\nslot_minutes = 30\n'
         f'[feeder]\nfile = "feeder.csv"\nkv = 0.4\nmin_voltage_pu = {limit_pu}\nmodel = "{model}"\n'
         '[baseline]\nfile = "baseline.csv"\n[fleet]\nfile = "fleet.csv"\n'
     )

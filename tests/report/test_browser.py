@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 import pytest
 
 import valleyfill
-from tests.report.browser import DESKTOP, PHONE, chromium
+from tests.report.browser import DESKTOP, PHONE, SMALL_PHONE, TABLET, chromium
 from tests.report.nights import MARKUP, night, saved
 from valleyfill.chargers.planning import BoardFigures
 from valleyfill.report.comparison import save_comparison
@@ -19,14 +19,26 @@ return [...document.querySelectorAll(".plot .main-svg text")].filter(text => {
   const box = text.getBoundingClientRect(), plot = text.closest(".plot").getBoundingClientRect();
   const outside = box.left < plot.left - 1 || box.right > plot.right + 1
     || box.top < plot.top - 1 || box.bottom > plot.bottom + 1;
-  return box.width && (outside || parseFloat(getComputedStyle(text).fontSize) < 11);
+  // A legend clips its entries at its own frame.
+  const frame = text.closest(".legend")?.querySelector(".bg").getBoundingClientRect() ?? plot;
+  return box.width && (outside || box.right > frame.right + 1
+    || parseFloat(getComputedStyle(text).fontSize) < 11);
 }).map(text => text.textContent);
+"""
+_OVERLAPPING_TICKS = """
+return [...document.querySelectorAll(".plot .xaxislayer-above")].flatMap(axis => {
+  const boxes = [...axis.querySelectorAll("text")].map(text => [text.getBoundingClientRect(), text]);
+  boxes.sort(([one], [other]) => one.left - other.left);
+  return boxes.filter(([box], i) => i && box.left < boxes[i - 1][0].right).map(([, text]) => text.textContent);
+});
 """
 
 
-@pytest.fixture(scope="module")
-def browser():
+@pytest.fixture(scope="module", params=["installed fonts", "wide font"])
+def browser(request):
     with chromium() as browser:
+        if request.param == "wide font":
+            browser.use_wide_font()
         yield browser
 
 
@@ -48,6 +60,7 @@ def assert_fits(browser, width, figures):
     )
     assert browser.run("return document.documentElement.scrollWidth") == width
     assert browser.run(_CUT_OFF) == []
+    assert browser.run(_OVERLAPPING_TICKS) == []
 
 
 def test_a_plan_with_every_part_at_both_widths_and_saved_for_a_paper(browser, tmp_path):
@@ -65,7 +78,7 @@ def test_a_plan_with_every_part_at_both_widths_and_saved_for_a_paper(browser, tm
     assert browser.texts(".masthead bdi") == ["<i>night"]
     assert set(browser.texts("#short td:first-child")) == set(IDS)
     assert set(browser.texts("#schedules .ytick text")) == set(IDS)
-    assert MARKUP in browser.texts("#feeder .textpoint")
+    assert MARKUP in browser.texts("#feeder .annotation-text")
     assert browser.texts("main img, main a, main i") == []
 
     browser.resize(PHONE)
@@ -83,6 +96,26 @@ def test_a_plan_with_every_part_at_both_widths_and_saved_for_a_paper(browser, tm
     assert {*IDS, "Local time (Europe/Oslo)", "Power drawn (kW)"} <= set(drawing.itertext())
     assert struct.unpack_from(">4s12xII", (tmp_path / "valley.png").read_bytes()) == (b"\x89PNG", 2160, 1260)
     browser.check(page.path)
+
+
+def test_the_wide_font_is_the_one_that_figures_use(plan, tmp_path):
+    with chromium() as browser:
+        browser.use_wide_font()
+        browser.open(saved(plan, tmp_path).path)
+        assert browser.texts("#valley .legendtext")[0] == "Baseline"
+        width = browser.run("return document.querySelector('#valley .legendtext').getComputedTextLength()")
+    assert width == pytest.approx(58, abs=1)  # it is 50 in Helvetica, and 55 in DejaVu Sans at its own size
+
+
+@pytest.mark.parametrize("width", [SMALL_PHONE, PHONE, TABLET, DESKTOP])
+def test_long_names_fit_and_can_still_be_told_apart(browser, tmp_path, width):
+    ids = [f"{'WM&' * 12}-{number}" for number in range(4)]
+    zone = "America/Argentina/Buenos_Aires"
+    scenario = night(tmp_path, ids=ids, rated_bus="W" * 60, zone=zone, kwh=70, limit_pu=0.96)
+    browser.open(saved(valleyfill.plan(scenario), tmp_path).path, width)
+    assert_fits(browser, width, figures=6)
+    assert sorted(text[-2:] for text in browser.texts("#schedules .ytick text")) == ["-0", "-1", "-2", "-3"]
+    assert browser.texts("#loading .legendtext")[0].endswith("W, 12 kW")
 
 
 def test_the_papers_matrices_on_a_phone(browser, scenario, tmp_path):

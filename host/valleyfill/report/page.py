@@ -32,7 +32,10 @@ class Heading:
     def of(cls, scenario: Scenario) -> "Heading":
         path, horizon = scenario.path.absolute(), scenario.horizon
         start, end = _moment(horizon.time(0)), _moment(horizon.time(horizon.slots))
-        return cls(path.parent.name if path.stem == "scenario" else path.stem, f"{start} to {end}")
+        return cls(
+            path.parent.name if path.stem == "scenario" else path.stem,
+            f"{start} to {end}, {horizon.zone.key}",
+        )
 
 
 def render(template: str, figures: Iterable[Figure | None], **context: Any) -> str:

@@ -44,7 +44,11 @@ def values(array: ArrayLike, decimals: int) -> Any:
 
 def label(text: str) -> str:
     """A user's text, such that plotly.js shows it, and does not read it as markup."""
-    text = text if len(text) <= _LONGEST_NAME else text[: _LONGEST_NAME - 1] + "…"
+    text = (
+        text
+        if len(text) <= _LONGEST_NAME
+        else f"{text[: _LONGEST_NAME // 2]}…{text[1 - _LONGEST_NAME // 2 :]}"
+    )
     return html.escape(_NOT_IN_XML.sub(" ", text), quote=False).replace("%", "&#37;").replace("$", "&#36;")
 
 
@@ -96,6 +100,6 @@ _LAYOUT = {
 }
 _NARROW = {
     "font": {"size": 12},
-    "margin": {"l": 8, "r": 16},
+    "margin": {"l": 8},
     "dragmode": False,  # a finger scrolls the page
 }

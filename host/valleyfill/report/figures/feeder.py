@@ -47,7 +47,7 @@ def feeder_figure(plan: Plan, binding: Sequence[Binding]) -> Figure | None:
         | {"text": [f"source {label(tree.buses[bus])}" for bus in sources]},
         *_marks(bound, "binds", ("circle-open", "square-open"), spots, size),
         *_marks(broken, "broken", ("diamond", "x"), spots, size),
-        _buses(plan, column, row, size),
+        buses := _buses(plan, column, row, size),
     ]
     hidden = {"visible": False, "fixedrange": False}
     layout = {
@@ -58,13 +58,20 @@ def feeder_figure(plan: Plan, binding: Sequence[Binding]) -> Figure | None:
         "xaxis": hidden,
         "yaxis": hidden | {"range": [rows - 0.5 + 0.02 * rows, -0.7 - 0.02 * rows]},
     }
+    if len(tree.buses) <= _NAMED_BUSES:
+        # plotly.js widens an axis to make room for annotations, but not for the text of a trace.
+        style = {"showarrow": False, "xanchor": "left", "yanchor": "bottom", "font": {"color": GREY}}
+        layout["annotations"] = [
+            style | {"x": x, "y": y, "text": name, "xshift": 4, "yshift": 3}
+            for x, y, name in zip(buses["x"], buses["y"], buses["text"], strict=True)
+        ]
     caption = (
         "The shape is the feeder's, and the distances are not. Each dot is a bus with a voltage limit,"
         " coloured by its lowest voltage of the night in the AC power flow."
     )
     if not bound and not broken:
         caption += " No limit binds."
-    return Figure("feeder", "The feeder", caption, traces, layout, {})
+    return Figure("feeder", "The feeder", caption, traces, layout, {"height": height + 60})
 
 
 def _lines(parent: Ints, column: Floats, row: Ints, width: float) -> Spec:
@@ -86,13 +93,10 @@ def _buses(plan: Plan, column: Floats, row: Ints, size: float) -> Spec:
     # The lowest are drawn last, so that they show where dots crowd.
     bus = np.array(sorted(np.flatnonzero(np.isfinite(lowest_pu)), key=lambda i: -lowest_pu[i]), dtype=np.intp)
     return {
-        "mode": "markers+text" if len(names) <= _NAMED_BUSES else "markers",
+        "mode": "markers",
         "x": column[bus].tolist(),
         "y": row[bus].tolist(),
-        "text": [f"  {label(names[i])}" for i in bus],
-        "textposition": "top right",
-        "textfont": {"color": GREY},
-        "cliponaxis": len(names) > _NAMED_BUSES,
+        "text": [label(names[i]) for i in bus],
         "marker": {
             "size": size,
             "color": values(lowest_pu[bus], 5),

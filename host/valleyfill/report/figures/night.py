@@ -68,7 +68,7 @@ def night_figure(
         "spikedash": "solid",
     }
     common = {"xaxis": axis | ticks(horizon, 9), "hovermode": "x unified", "shapes": _clock_changes(horizon)}
-    narrow = {"xaxis": ticks(horizon, 4), "height": layout.get("height", 440)}
+    narrow = {"xaxis": titled("Local time") | ticks(horizon, 4), "height": layout.get("height", 440)}
     return Figure(name, title, caption, traces, common | layout, narrow)
 
 

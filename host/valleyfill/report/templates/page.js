@@ -5,6 +5,7 @@ const PAPER_PX = 720; // a saved figure's width, whatever the window's
 const PNG_SCALE = 3;
 const PRINT_PX = 680; // fits between the margins of A4 and of Letter
 const CONFIG = { displayModeBar: false, showTips: false };
+const RULER = document.createElement("canvas").getContext("2d");
 
 /** The text that page.py packed into the element with this id. */
 async function unpack(id) {
@@ -22,12 +23,34 @@ function merge(under, over) {
   return under;
 }
 
-/** A fresh copy each time, since plotly.js writes into what it is given. */
+/** Cut characters out of the middle of a label until it is at most `room` px wide in the figure's font. */
+function shorten(label, room, font) {
+  RULER.font = `${font.size}px ${font.family}`;
+  // An entity, such as &lt;, is one character. It is measured as %, the widest of those that are escaped.
+  const fits = (text) => RULER.measureText(text.replace(/&[^;]+;/g, "%")).width <= room;
+  const characters = label.match(/&[^;]+;|./gu) ?? [];
+  for (let kept = Math.ceil(characters.length / 2) - 1; kept > 0 && !fits(label); kept--) {
+    label = [...characters.slice(0, kept), "\u2026", ...characters.slice(-kept)].join("");
+  }
+  return label;
+}
+
+/** The names of buses and cars can have any length, and only the browser knows how wide its font is. */
+function fitLabels(data, layout) {
+  const { width, font, yaxis, annotations = [] } = layout;
+  // A legend's entry stands to the right of the y axis and its own symbol. Ticks take room from the plot.
+  for (const trace of data) trace.name &&= shorten(trace.name, width - 120, font);
+  for (const note of annotations) note.text = shorten(note.text, 0.4 * width, font);
+  yaxis.ticktext &&= yaxis.ticktext.map((label) => shorten(label, 0.45 * (width - 170), font));
+}
+
+/** The plot as it is drawn at this width. It is a new copy, because plotly.js changes what it is given. */
 function atWidth(plot, width) {
   const narrow = width < NARROW_PX;
   const layout = [...plot.layouts, ...(narrow ? plot.narrow : []), { width }].reduce(merge, {});
   const data = structuredClone(plot.data);
   for (const { marker } of data) if (narrow && marker?.size) marker.size *= 0.65;
+  fitLabels(data, layout);
   return { data, layout };
 }
 
