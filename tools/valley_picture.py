@@ -2,7 +2,7 @@
 
     python tools/valley_picture.py docs/valley.svg
 
-The curves, colours and ticks are those of the report's own figure. Only the drawing is Matplotlib's.
+The curves, colours and ticks are those of the report's own figure. Matplotlib only draws them.
 """
 
 import argparse
@@ -16,14 +16,15 @@ from matplotlib.figure import Figure as Canvas
 
 import valleyfill
 from valleyfill.files import EXAMPLES
-from valleyfill.report.answer import answers
-from valleyfill.report.figures.base import FAINT, GREY, INK, PALE, Figure
+from valleyfill.report.figures.base import Figure
+from valleyfill.report.figures.colours import FAINT, GREY, INK, PALE
 from valleyfill.report.figures.valley import valley_figure
+from valleyfill.report.overview import overview_cards
 
 STYLE: dict[Any, Any] = {
     "font.family": "sans-serif",
     "font.sans-serif": ["Helvetica", "Arial", "Liberation Sans", "DejaVu Sans"],
-    "font.size": 10,
+    "font.size": 9.5,
     "text.color": INK,
     "axes.edgecolor": PALE,
     "axes.labelcolor": GREY,
@@ -70,8 +71,9 @@ def main() -> None:
         canvas = Canvas(figsize=(9, 4), layout="constrained")
         axes = canvas.subplots()
         draw(valley_figure(plan), axes)
-        headline = " ".join(answer.headline for answer in answers(plan))
-        axes.set_title(headline, loc="left", fontsize=11, fontweight="bold", pad=12)
+        headline = " ".join(card.headline for card in overview_cards(plan).values())
+        # The reader's browser chooses the font. At this size the title also fits in a wide one.
+        axes.set_title(headline, loc="left", fontsize="medium", fontweight="bold", pad=12)
         canvas.savefig(out, metadata={"Date": None, "Creator": "valleyfill", "Title": headline})
 
 

@@ -45,7 +45,7 @@ def test_a_plan_that_is_cut_short_says_so_and_holds_the_limits(valleyfill, tmp_p
     assert (summary["rounds"], summary["converged"], summary["limits_hold"]) == (2, False, True)
 
 
-def test_ctrl_c_winds_up_with_a_plan_within_the_limits(tmp_path):
+def test_ctrl_c_stops_with_a_plan_within_the_limits(tmp_path):
     command = [
         sys.executable,
         "-m",
@@ -60,9 +60,9 @@ def test_ctrl_c_winds_up_with_a_plan_within_the_limits(tmp_path):
     with subprocess.Popen(command, stderr=subprocess.PIPE, stdout=subprocess.DEVNULL, text=True) as process:
         next(line for line in process.stderr if line.startswith("round 1:"))
         process.send_signal(signal.SIGINT)
-        said = process.stderr.read()
+        stderr = process.stderr.read()
     assert process.returncode == 3
-    assert "it was interrupted" in said
+    assert "it was interrupted" in stderr
     assert summary_of(tmp_path)["limits_hold"]
 
 

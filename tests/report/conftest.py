@@ -1,12 +1,12 @@
 import pytest
 
 import valleyfill
-from tests.report.nights import night
+from tests.report.helpers import write_scenario
 
 
 @pytest.fixture(scope="session")
 def scenario(tmp_path_factory):
-    return night(tmp_path_factory.mktemp("night"))
+    return write_scenario(tmp_path_factory.mktemp("night"))
 
 
 @pytest.fixture(scope="session")

@@ -3,13 +3,14 @@
 import struct
 import time
 from dataclasses import replace
+from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
 
 import valleyfill
 from tests.report.browser import DESKTOP, PHONE, SMALL_PHONE, TABLET, chromium
-from tests.report.nights import MARKUP, night, saved
+from tests.report.helpers import MARKUP, save_report, write_scenario
 from valleyfill.chargers.planning import BoardFigures
 from valleyfill.report.comparison import save_comparison
 
@@ -25,11 +26,19 @@ return [...document.querySelectorAll(".plot .main-svg text")].filter(text => {
     || parseFloat(getComputedStyle(text).fontSize) < 11);
 }).map(text => text.textContent);
 """
+_OUTSIDE_THE_PICTURE = """
+const picture = document.documentElement.getBoundingClientRect();
+return [...document.querySelectorAll("text")].filter(text => {
+  const box = text.getBoundingClientRect();
+  return box.left < picture.left || box.right > picture.right;
+}).map(text => text.textContent);
+"""
 _OVERLAPPING_TICKS = """
 return [...document.querySelectorAll(".plot .xaxislayer-above")].flatMap(axis => {
   const boxes = [...axis.querySelectorAll("text")].map(text => [text.getBoundingClientRect(), text]);
   boxes.sort(([one], [other]) => one.left - other.left);
-  return boxes.filter(([box], i) => i && box.left < boxes[i - 1][0].right).map(([, text]) => text.textContent);
+  const overlapping = boxes.filter(([box], i) => i && box.left < boxes[i - 1][0].right);
+  return overlapping.map(([, text]) => text.textContent);
 });
 """
 
@@ -64,10 +73,10 @@ def assert_fits(browser, width, figures):
 
 
 def test_a_plan_with_every_part_at_both_widths_and_saved_for_a_paper(browser, tmp_path):
-    scenario = night(tmp_path / "<i>night", ids=IDS, kwh=70, limit_pu=0.96, start="2026-10-24T21:00")
+    scenario = write_scenario(tmp_path / "<i>night", ids=IDS, kwh=70, limit_pu=0.96, start="2026-10-24T21:00")
     plan = valleyfill.plan(scenario)
     plan = replace(plan, boards=BoardFigures(4, MARKUP, "ulab", 49152, 40000, 506.0))
-    page = saved(plan, tmp_path)
+    page = save_report(plan, tmp_path)
     browser.open(page.path)
     assert_fits(browser, DESKTOP, figures=6)
     assert "Clocks change to CET" in browser.texts("#valley .legendtext")
@@ -101,7 +110,7 @@ def test_a_plan_with_every_part_at_both_widths_and_saved_for_a_paper(browser, tm
 def test_the_wide_font_is_the_one_that_figures_use(plan, tmp_path):
     with chromium() as browser:
         browser.use_wide_font()
-        browser.open(saved(plan, tmp_path).path)
+        browser.open(save_report(plan, tmp_path).path)
         assert browser.texts("#valley .legendtext")[0] == "Baseline"
         width = browser.run("return document.querySelector('#valley .legendtext').getComputedTextLength()")
     assert width == pytest.approx(58, abs=1)  # it is 50 in Helvetica, and 55 in DejaVu Sans at its own size
@@ -111,17 +120,23 @@ def test_the_wide_font_is_the_one_that_figures_use(plan, tmp_path):
 def test_long_names_fit_and_can_still_be_told_apart(browser, tmp_path, width):
     ids = [f"{'WM&' * 12}-{number}" for number in range(4)]
     zone = "America/Argentina/Buenos_Aires"
-    scenario = night(tmp_path, ids=ids, rated_bus="W" * 60, zone=zone, kwh=70, limit_pu=0.96)
-    browser.open(saved(valleyfill.plan(scenario), tmp_path).path, width)
+    scenario = write_scenario(tmp_path, ids=ids, rated_bus="W" * 60, zone=zone, kwh=70, limit_pu=0.96)
+    browser.open(save_report(valleyfill.plan(scenario), tmp_path).path, width)
     assert_fits(browser, width, figures=6)
     assert sorted(text[-2:] for text in browser.texts("#schedules .ytick text")) == ["-0", "-1", "-2", "-3"]
     assert browser.texts("#loading .legendtext")[0].endswith("W, 12 kW")
 
 
 def test_the_papers_matrices_on_a_phone(browser, scenario, tmp_path):
-    browser.open(saved(valleyfill.plan(scenario, "spmds", max_rounds=3), tmp_path).path, PHONE)
+    browser.open(save_report(valleyfill.plan(scenario, "spmds", max_rounds=3), tmp_path).path, PHONE)
     assert_fits(browser, PHONE, figures=9)
     assert len(browser.texts(".hm image")) == 4
+
+
+def test_the_readmes_picture_has_room_for_its_text(browser):
+    picture = Path(__file__).parents[2] / "docs" / "valley.svg"
+    browser.open(picture)
+    assert browser.run(_OUTSIDE_THE_PICTURE) == []
 
 
 def test_a_comparison_on_a_phone(browser, plan, tmp_path):

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 import valleyfill
-from tests.report.nights import MARKUP, Page, saved
+from tests.report.helpers import MARKUP, ReportPage, save_report
 from valleyfill.chargers.planning import BoardFigures
 from valleyfill.methods.paper.grouping import Group, Grouping
-from valleyfill.report.comparison import rows, save_comparison
-from valleyfill.report.groups import save_groups
+from valleyfill.report.comparison import comparison_row, save_comparison
+from valleyfill.report.save import save_groups
 
 
 @pytest.fixture(scope="module")
@@ -22,9 +22,9 @@ def plans(plan):
 
 def test_the_methods_side_by_side(plans, tmp_path):
     save_comparison(plans, {"central": f"it needs {MARKUP}"}, tmp_path)
-    page, record = Page(tmp_path), json.loads((tmp_path / "compare.json").read_text())
+    page, record = ReportPage(tmp_path), json.loads((tmp_path / "compare.json").read_text())
     assert page.headline.startswith("1 of 3 methods charges the cars within the limits. Its peak is")
-    assert page.table("methods") == [list(row.cells.values()) for row in rows(plans)]
+    assert page.table("methods") == [list(comparison_row(plan).cells.values()) for plan in plans]
     assert f"Could not run: it needs {MARKUP}" in page.text
     assert (record["version"], record["refused"]) == (1, {"central": f"it needs {MARKUP}"})
     assert [entry["ok"] for entry in record["methods"]] == [True, False, False]
@@ -41,7 +41,7 @@ def test_the_methods_side_by_side(plans, tmp_path):
 
 def test_computed_bytes_are_marked(plans):
     on_boards = replace(plans[0], boards=BoardFigures(4, "MicroPython", "ulab", 1, 1, 506.0))
-    table = rows([plans[0], on_boards, plans[2]])
+    table = [comparison_row(plan) for plan in (plans[0], on_boards, plans[2])]
     computed = f"{plans[0].outcome.payload_bytes_per_round:.0f}*"
     assert [row.cells["Bytes a round"] for row in table] == [computed, "506", "\N{EN DASH}"]
     assert [row.bytes_computed for row in table] == [True, False, False]
@@ -51,7 +51,7 @@ def test_a_method_that_is_now_refused_leaves_no_old_results(plans, tmp_path):
     save_comparison(plans, {}, tmp_path)
     save_comparison([], dict.fromkeys(("exact", "spds", "uncontrolled"), "no boards"), tmp_path)
     assert {path.name for path in tmp_path.rglob("*") if path.is_file()} == {"report.html", "compare.json"}
-    assert Page(tmp_path).headline == "No method could run."
+    assert ReportPage(tmp_path).headline == "No method could run."
 
 
 def test_another_commands_results_are_kept_with_a_warning(plans, tmp_path, caplog):
@@ -63,7 +63,7 @@ def test_another_commands_results_are_kept_with_a_warning(plans, tmp_path, caplo
 
 def test_spmds_shows_the_papers_matrices(scenario, tmp_path):
     plan = valleyfill.plan(scenario, "spmds", max_rounds=2)
-    page, grouping = saved(plan, tmp_path), plan.outcome.grouping
+    page, grouping = save_report(plan, tmp_path), plan.outcome.grouping
     for name, matrix in {
         "resistance": grouping.resistance_ohm,
         "commonly-reduced": grouping.commonly_reduced,
@@ -78,8 +78,8 @@ def test_a_large_matrix_is_averaged_and_its_groups_are_framed(tmp_path):
     resistance = np.minimum.outer(np.arange(1.0, n + 1), np.arange(1.0, n + 1))
     groups = (Group(range(100), range(300)), Group(range(100, n), range(101, n)))
     save_groups(Grouping(tuple(map(str, range(n))), resistance, groups, np.arange(n), derived=True), tmp_path)
-    page = Page(tmp_path)
-    assert page.headline.endswith("Each group watches 300 of the voltages, so d = 101.")
+    page = ReportPage(tmp_path)
+    assert page.headline.endswith("Each group keeps 300 of the voltages, and leaves out d = 101.")
     plot = page.plots["resistance"]
     assert plot["data"][0]["z"][0][-1] == 2  # the mean of rows 1 to 3
     frames = {(f["x0"], f["x1"], f["y0"], f["y1"]) for f in plot["layouts"][-1]["shapes"]}

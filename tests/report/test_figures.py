@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from valleyfill.problem.horizon import Horizon
-from valleyfill.report.figures.night import ticks
-from valleyfill.report.figures.placing import place
+from valleyfill.report.figures.time_axis import time_ticks
+from valleyfill.report.figures.tree_layout import lay_out_tree
 
 
 def horizon(start, zone="Europe/Oslo", slots=24, slot_minutes=15):
@@ -29,7 +29,7 @@ def horizon(start, zone="Europe/Oslo", slots=24, slot_minutes=15):
     ],
 )
 def test_the_axis_is_real_time_labelled_by_the_clock(start, labels):
-    assert ticks(horizon(start), 9) == {"tickvals": list(range(7)), "ticktext": labels.split("|")}
+    assert time_ticks(horizon(start), 9) == {"tickvals": list(range(7)), "ticktext": labels.split("|")}
 
 
 @given(
@@ -41,7 +41,7 @@ def test_the_axis_is_real_time_labelled_by_the_clock(start, labels):
 )
 def test_ticks_tell_the_local_time_and_keep_apart(start, zone, slots, slot_minutes, most):
     night = horizon(start, zone, slots, slot_minutes)
-    found, hours = ticks(night, most), slots * slot_minutes / 60
+    found, hours = time_ticks(night, most), slots * slot_minutes / 60
     assert found["tickvals"]
     for at_h, text in zip(found["tickvals"], found["ticktext"], strict=True):
         assert 0 <= at_h <= hours + 1e-9
@@ -52,7 +52,7 @@ def test_ticks_tell_the_local_time_and_keep_apart(start, zone, slots, slot_minut
 @given(st.lists(st.integers(0, 8), max_size=40))
 def test_no_two_lines_of_a_feeder_touch_but_at_a_bus(steps_back):
     parent = np.array([-1, *(max(bus - back, -1) for bus, back in enumerate(steps_back))])
-    column, row = place(parent)
+    column, row = lay_out_tree(parent)
     covered = {bus: {(column[bus], row[bus])} for bus in range(len(parent))}
     for bus in np.flatnonzero(parent >= 0):
         above = parent[bus]
@@ -68,5 +68,5 @@ def test_no_two_lines_of_a_feeder_touch_but_at_a_bus(steps_back):
 
 
 def test_a_line_deeper_than_pythons_stack_is_one_row():
-    column, row = place(np.arange(-1, 4999))
+    column, row = lay_out_tree(np.arange(-1, 4999))
     assert column.tolist() == list(range(5000)) and not row.any()

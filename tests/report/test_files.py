@@ -16,10 +16,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import valleyfill
-from tests.report.nights import night
+from tests.report.helpers import write_scenario
 from valleyfill.chargers.planning import BoardFigures, Schedules
-from valleyfill.report.folder import replace_files
-from valleyfill.report.schedule import schedule_csv
+from valleyfill.report.result_folder import replace_files
+from valleyfill.report.schedule_csv import schedule_csv
 
 NAMES = ("report.html", "schedule.csv", "summary.json")
 MANUAL = Path(__file__).parents[2] / "docs" / "report.md"
@@ -46,7 +46,7 @@ def contents(folder):
 
 
 def test_the_schedule_reads_back_over_a_clock_change(tmp_path):
-    plan = valleyfill.plan(night(tmp_path, start="2026-10-24T21:00"))
+    plan = valleyfill.plan(write_scenario(tmp_path, start="2026-10-24T21:00"))
     valleyfill.save(plan, tmp_path / "out")
     horizon, kw = plan.scenario.horizon, np.zeros_like(plan.schedules.kw)
     rows = schedule(tmp_path / "out")
@@ -60,10 +60,10 @@ def test_the_schedule_reads_back_over_a_clock_change(tmp_path):
     assert {path.name for path in (tmp_path / "out").iterdir()} == set(NAMES)
 
 
-def test_the_command_keeps_harmless_ids_and_disarms_formulas(tmp_path, valleyfill):
+def test_the_command_keeps_harmless_ids_and_escapes_formulas(tmp_path, valleyfill):
     kept = ["a,b", 'say "hi"', "Åse 充电", "ev-1", "a=b", "-5", "+4712345678", "007", "'quoted'"]
     formulas = ["=1+1", "@x", "-2+3", "+cmd|' /C calc'!A0", "\uff1d1+1"]
-    night(tmp_path, ids=kept + formulas, kwh=2)
+    write_scenario(tmp_path, ids=kept + formulas, kwh=2)
     valleyfill("plan", tmp_path, "--out", tmp_path / "out")
     assert {row["id"] for row in schedule(tmp_path / "out")} == {*kept, *(f"'{name}" for name in formulas)}
     assert (tmp_path / "out" / "schedule.csv").read_bytes().startswith(b"\xef\xbb\xbftime,id,kw\n")
@@ -84,7 +84,7 @@ def test_no_id_is_a_formula_and_the_manual_tells_how_to_get_each_back(scenario, 
 
 
 def test_the_manual_has_every_key_of_the_summary(tmp_path):
-    scenario = night(tmp_path, kwh=60)
+    scenario = write_scenario(tmp_path, kwh=60)
     short, broken = valleyfill.plan(scenario), valleyfill.plan(scenario, "uncontrolled")
     summary = replace(short, boards=BOARDS).summary
     keys = {*summary, *summary["boards"], *summary["short"][0], *broken.summary["violations"][0]}
@@ -110,11 +110,11 @@ def test_a_full_disk_leaves_the_earlier_results(tmp_path):
 
 @pytest.mark.parametrize("failure", [PermissionError, KeyboardInterrupt])
 @pytest.mark.parametrize("failing", range(2 * len(NAMES)))
-def test_old_and_new_never_meet_whichever_move_fails(tmp_path, monkeypatch, failing, failure):
+def test_old_and_new_files_are_never_mixed_whichever_move_fails(tmp_path, monkeypatch, failing, failure):
     replace_files(tmp_path, {name: ["old"] for name in NAMES})
     move, calls = Path.replace, count()
 
-    def watched(source, target):
+    def move_and_check(source, target):
         if next(calls) == failing:
             raise failure
         move(source, target)
@@ -122,7 +122,7 @@ def test_old_and_new_never_meet_whichever_move_fails(tmp_path, monkeypatch, fail
         assert len(set(found.values())) <= 1
         assert "summary.json" not in found or len(found) == len(NAMES)
 
-    monkeypatch.setattr(Path, "replace", watched)
+    monkeypatch.setattr(Path, "replace", move_and_check)
     with pytest.raises(valleyfill.ValleyfillError if failure is PermissionError else failure):
         replace_files(tmp_path, {name: ["new"] for name in NAMES})
     assert contents(tmp_path) == dict.fromkeys(NAMES, "old")

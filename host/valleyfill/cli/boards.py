@@ -41,24 +41,22 @@ def command(
     if not found:
         raise ValleyfillError("no board can be used")
     if as_json:
-        print(json.dumps([_describe(*each) for each in found], indent=1))
+        print(json.dumps([_json_entry(board, status) for board, status in found], indent=1))
     else:
         print_boards(found)
 
 
 def print_boards(found: "Sequence[tuple[BoardInfo, HeapStatus]]") -> None:
-    """One line for each board, however narrow the terminal, so that the list can be searched."""
+    """Print one line for each board, however narrow the terminal, so that the list can be searched."""
     rows = [("port", "id", "board", "firmware", "kernel", "free heap", "runtime")]
     for board, status in found:
-        heap = f"{status.free_heap_bytes / 1024:.1f} KiB"
-        rows.append(
-            (board.port, board.id, board.board or "-", board.firmware, board.kernel, heap, board.runtime)
-        )
+        kind, heap = board.board or "-", f"{status.free_heap_bytes / 1024:.1f} KiB"
+        rows.append((board.port, board.id, kind, board.firmware, board.kernel, heap, board.runtime))
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
     stdout.print("\n".join(lines))
 
 
-def _describe(board: "BoardInfo", status: "HeapStatus") -> dict[str, object]:
+def _json_entry(board: "BoardInfo", status: "HeapStatus") -> dict[str, object]:
     names = ("port", "id", "board", "firmware", "kernel", "runtime")
     return {name: getattr(board, name) for name in names} | {"free_heap_bytes": status.free_heap_bytes}

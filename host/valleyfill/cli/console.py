@@ -8,7 +8,7 @@ stdout = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
 stderr = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
 
-class _ToStderr(logging.Handler):
+class _StderrLogHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         if record.levelno >= logging.WARNING:
             stderr.print(f"warning: {record.getMessage()}", style="yellow")
@@ -19,6 +19,6 @@ class _ToStderr(logging.Handler):
 def show_log(level: int) -> None:
     """Print what the package logs: notices at INFO, warnings at WARNING."""
     log = logging.getLogger("valleyfill")
-    log.handlers = [_ToStderr()]
+    log.handlers = [_StderrLogHandler()]
     log.setLevel(level)
     log.propagate = False

@@ -10,12 +10,12 @@ from valleyfill.cli.progress import conclude, round_progress
 from valleyfill.files import EXAMPLES
 
 
-def command(out: options.Out = Path("out/demo"), chargers: options.Chargers = "emulated") -> None:
+@options.with_hardware("chargers", chargers="emulated")
+def command(hardware: valleyfill.Hardware, out: options.Out = Path("out/demo")) -> None:
     """Plan the 13-bus example on 500 emulated boards, holding 0.95 pu in the AC power flow."""
-    options.check_out(out)
     scenario = replace(valleyfill.load_scenario(EXAMPLES / "paper13"), model="ac", min_voltage_pu=0.95)
     stderr.print(f"Filling the valley of the IEEE 13-bus feeder with {len(scenario.fleet.ids)} made-up cars.")
     with round_progress() as show:
-        plan = valleyfill.plan(scenario, hardware=valleyfill.Hardware(chargers=chargers), on_round=show)
+        plan = valleyfill.plan(scenario, hardware=hardware, on_round=show)
     valleyfill.save(plan, out)
     conclude(plan, out)

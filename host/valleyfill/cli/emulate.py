@@ -11,7 +11,7 @@ from valleyfill.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_WATCH_S = 0.5
+_POLL_S = 0.5
 
 
 def command(
@@ -22,15 +22,13 @@ def command(
     keys: options.Keys = None,
 ) -> None:
     """Serve an emulated board for each car until Ctrl-C, and print the URL of each port."""
-    from valleyfill.inputs.load import load_scenario
+    from valleyfill.inputs.load import as_scenario
     from valleyfill.links.keys import Keys
     from valleyfill.problem.fleet import stays_by_charger
     from valleyfill.simulation.emulator.emulator import Emulator, lab_settings
     from valleyfill.simulation.emulator.runtime import EmulatorError
 
-    loaded = load_scenario(scenario)
-    for warning in loaded.warnings:
-        log.warning("%s", warning)
+    loaded = as_scenario(scenario)
     stays = stays_by_charger(loaded.fleet)
     if not stays:
         raise InputError("no car is plugged in during the horizon, so there is no board to emulate", scenario)
@@ -41,5 +39,5 @@ def command(
         print("\n".join(emulator.urls), flush=True)
         log.info("%d boards are ready on %d ports. Ctrl-C stops them", len(stays), len(emulator.urls))
         while emulator.running:
-            time.sleep(_WATCH_S)
+            time.sleep(_POLL_S)
     raise EmulatorError("the emulated boards have stopped")

@@ -1,27 +1,16 @@
 """`valleyfill flash`"""
 
 import sys
-from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
 from valleyfill.cli.console import stderr, stdout
 from valleyfill.errors import InputError, ValleyfillError
 
-
-class Link(StrEnum):
-    REPL = "repl"
-    UART = "uart"
-    RS485 = "rs485"
-
-
-class Output(StrEnum):
-    NONE = "none"
-    SIMULATED = "simulated"
-    OPENEVSE = "openevse"
-    PILOT = "pilot"
+_Link = Literal["repl", "uart", "rs485"]
+_Output = Literal["none", "simulated", "openevse", "pilot"]
 
 
 def command(
@@ -41,11 +30,11 @@ def command(
     force: Annotated[
         bool, typer.Option("--force", help="Do not ask before setting aside a main.py that is not ours.")
     ] = False,
-    link: Annotated[Link | None, typer.Option(help="How the coordinator reaches it. Default: repl.")] = None,
+    link: Annotated[_Link | None, typer.Option(help="How the coordinator reaches it. Default: repl.")] = None,
     baud: Annotated[
         int | None, typer.Option(min=9600, help="Of a uart or rs485 link. Default: 115200.")
     ] = None,
-    output: Annotated[Output | None, typer.Option(help="What sets the current. Default: none.")] = None,
+    output: Annotated[_Output | None, typer.Option(help="What sets the current. Default: none.")] = None,
     volts: Annotated[int | None, typer.Option(min=90, max=300, help="Of each phase. Default: 230.")] = None,
     phases: Annotated[int | None, typer.Option(min=1, max=3, help="Of the supply. Default: 1.")] = None,
     max_amps: Annotated[int | None, typer.Option(min=6, max=80, help="Of each phase. Default: 16.")] = None,
@@ -68,19 +57,20 @@ def command(
 
     if out and port:
         raise InputError("--out writes files in place of flashing, so it takes no --port")
-    wiring = Wiring(link and link.value, baud, output and output.value, volts, phases, max_amps)
+    wiring = Wiring(link, baud, output, volts, phases, max_amps)
     profile = load_profile(board) if board else None
-    store = Keys.open(keys)
-    urls = [str(out)] if out else port or _the_only_board()
-    orders = [FlashOptions(board_id, profile, wiring, slots) for board_id in _one_id_each(ids, urls)]
+    key_store = Keys.open(keys)
+    urls = [str(out)] if out else port or _only_usb_port()
+    per_board = [FlashOptions(board_id, profile, wiring, slots) for board_id in _one_id_each(ids, urls)]
     if out:
-        stdout.print(f"The files of {write_files(out, orders[0], store)} are in {out}. They include its key.")
+        board_id = write_files(out, per_board[0], key_store)
+        stdout.print(f"The files of {board_id} are in {out}. They include its key.")
         return
 
     flashed, status = [], 0
-    for url, order in zip(urls, orders, strict=True):
+    for url, flash_options in zip(urls, per_board, strict=True):
         try:
-            flashed.append(flash(url, order, store, lambda trouble: force or _ask(trouble)))
+            flashed.append(flash(url, flash_options, key_store, lambda warning: force or _confirm(warning)))
         except ValleyfillError as error:  # go on with the other boards
             stderr.print(f"error: {url}: {error}", style="red")
             status = max(status, 2 if isinstance(error, InputError) else 1)
@@ -89,7 +79,7 @@ def command(
     raise typer.Exit(status)
 
 
-def _the_only_board() -> list[str]:
+def _only_usb_port() -> list[str]:
     from valleyfill.boardkit.usb import board_ports
 
     ports = board_ports()
@@ -111,7 +101,7 @@ def _one_id_each(ids: list[str] | None, urls: list[str]) -> list[str | None]:
     return [*names]
 
 
-def _ask(trouble: str) -> bool:
-    if not (sys.stdin and sys.stdin.isatty()):  # it is None if it was closed
+def _confirm(warning: str) -> bool:
+    if not (sys.stdin and sys.stdin.isatty()):  # sys.stdin is None if it was closed
         return False
-    return typer.confirm(f"{trouble[0].upper()}{trouble[1:]}. Go on?", err=True)
+    return typer.confirm(f"{warning[0].upper()}{warning[1:]}. Go on?", err=True)

@@ -1,5 +1,6 @@
 """`valleyfill init`: write an example scenario to edit."""
 
+import os
 import shlex
 from pathlib import Path
 from typing import Annotated, Literal
@@ -20,13 +21,8 @@ def command(
 ) -> None:
     """Write an example scenario to edit. No file is ever overwritten."""
     files = sorted((EXAMPLES / example).iterdir())
-    taken = [
-        file.name for file in files if (folder / file.name).exists() or (folder / file.name).is_symlink()
-    ]
-    if taken:
-        raise InputError(
-            f"{', '.join(taken)} already there, so nothing was written; choose another folder", folder
-        )
+    if existing := ", ".join(file.name for file in files if os.path.lexists(folder / file.name)):
+        raise InputError(f"{existing} already there, so nothing was written; choose another folder", folder)
     try:
         folder.mkdir(parents=True, exist_ok=True)
         for file in files:

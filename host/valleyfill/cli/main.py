@@ -12,7 +12,7 @@ import typer
 from valleyfill.cli.console import show_log, stderr
 from valleyfill.errors import InputError, ValleyfillError
 
-# Each is a module here that has a function `command`, or a Typer `app` of its own subcommands.
+# Each is a module of this package. It has a function `command`, or a Typer `app` with subcommands.
 COMMANDS = ("demo", "init", "check", "plan", "compare", "groups", "run", "flash", "boards", "driver",
             "emulate", "gateway", "bench")  # fmt: skip
 
@@ -25,7 +25,7 @@ def _print_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-def _options(
+def _global_options(
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
     ] = False,
@@ -38,7 +38,7 @@ def _options(
 
 def build_app(names: tuple[str, ...] = COMMANDS) -> typer.Typer:
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-    app.callback()(_options)
+    app.callback()(_global_options)
     for name in names:
         module = importlib.import_module(f"valleyfill.cli.{name}")
         if hasattr(module, "app"):
@@ -49,7 +49,7 @@ def build_app(names: tuple[str, ...] = COMMANDS) -> typer.Typer:
 
 
 def _terminate(number: int, _frame: FrameType | None) -> None:
-    """Unwind, so that ports are closed and child processes end with us."""
+    """Exit by an exception, so that ports are closed and child processes are ended on the way out."""
     raise SystemExit(128 + number)
 
 
@@ -57,9 +57,9 @@ def main() -> None:
     show_log(logging.INFO)
     signal.signal(signal.SIGTERM, _terminate)
     # Import only the command that is asked for: start-up time is mostly imports.
-    asked = tuple(name for name in sys.argv[1:2] if name in COMMANDS)
+    requested = tuple(name for name in sys.argv[1:2] if name in COMMANDS)
     try:
-        build_app(asked or COMMANDS)(prog_name="valleyfill")
+        build_app(requested or COMMANDS)(prog_name="valleyfill")
     except (ValleyfillError, OSError) as error:
         stderr.print(f"error: {error}", style="red")
         sys.exit(2 if isinstance(error, InputError) else 1)

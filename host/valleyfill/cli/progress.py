@@ -20,7 +20,7 @@ _SHORT_CARS_SHOWN = 5
 
 @contextmanager
 def round_progress() -> "Iterator[Callable[[Round], None]]":
-    """A bar on a terminal, and a line for each round in a log. It fills as the load stops changing."""
+    """Show a bar that fills as the load settles. Where stderr is no terminal, print a line a round."""
     columns = SpinnerColumn(), BarColumn(20), TimeElapsedColumn(), TextColumn("{task.description}")
     with Progress(*columns, console=stderr, transient=True, disable=not stderr.is_terminal) as bar:
         task = bar.add_task("starting the chargers", total=None)
@@ -29,8 +29,8 @@ def round_progress() -> "Iterator[Callable[[Round], None]]":
             text = (
                 f"round {round_.number}: peak {round_.peak_kw:,.1f} kW, load moved {round_.load_change:.3%}"
             )
-            settled = -math.log10(min(max(round_.load_change, 1e-4), 1))
-            bar.update(task, description=text, total=4.2, completed=settled)
+            settled_digits = -math.log10(min(max(round_.load_change, 1e-4), 1))
+            bar.update(task, description=text, total=4.2, completed=settled_digits)
             if not stderr.is_terminal:
                 stderr.print(text)
 
@@ -64,14 +64,14 @@ def conclude(plan: "Plan", out: Path) -> None:
         stdout.print(f"{'Short':<9}{short.id} by {short.kwh:.2f} kWh: {short.reason}")
     if (more := len(plan.shortfalls) - _SHORT_CARS_SHOWN) > 0:
         stdout.print(f"{'Short':<9}{more:,} more, listed in summary.json and the report")
-    warn_of_ac_miss(plan)
+    warn_of_ac_violation(plan)
     for problem in plan.problems:
         stderr.print(problem, style="bold red")
     if not plan.ok:
         raise typer.Exit(3)
 
 
-def warn_of_ac_miss(plan: "Plan") -> None:
+def warn_of_ac_violation(plan: "Plan") -> None:
     if plan.ac_violations and not plan.violations:
         stderr.print(
             f"warning: the limits hold in the linear model, but in the AC power flow {plan.ac_violations[0]}."

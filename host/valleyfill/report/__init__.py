@@ -1,1 +1,1 @@
-"""Results as files and pictures."""
+"""Writes the result files, among them the report and its figures."""

@@ -4,20 +4,20 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from valleyfill.report.answer import faults
-from valleyfill.report.figures.methods import method_figures
-from valleyfill.report.folder import Content, as_json, replace_files
-from valleyfill.report.page import Heading, render
+from valleyfill.report.figures.comparison import comparison_figures
+from valleyfill.report.formatting import format_number
+from valleyfill.report.page import render
+from valleyfill.report.result_folder import Content, as_json, replace_files
 from valleyfill.report.save import DATA_FILES, data_files
-from valleyfill.report.words import count, number
 from valleyfill.result import RESULTS_VERSION, Plan
+from valleyfill.wording import counted
 
 _NONE = "\N{EN DASH}"
 
 
 @dataclass(frozen=True)
-class Row:
-    """One method's figures. The fields are the keys of its entry in compare.json."""
+class ComparisonRow:
+    """One method's results. The fields are the keys of its entry in compare.json."""
 
     method: str
     peak_kw: float
@@ -26,7 +26,7 @@ class Row:
     shortfall_kwh: float
     rounds: int
     bytes_per_round: float | None  # None for a method that has no rounds
-    bytes_computed: bool  # the payload alone, worked out, where there were no boards to measure
+    bytes_computed: bool  # there were no boards to measure, so the bytes are the computed payload
     solve_s: float
     ok: bool
     verdict: str
@@ -47,60 +47,60 @@ class Row:
         }
 
 
-def rows(plans: Sequence[Plan]) -> list[Row]:
-    """The table that sets the methods side by side."""
-    return [_row(plan) for plan in plans]
-
-
-def save_comparison(plans: Sequence[Plan], refused: Mapping[str, str], folder: Path | str) -> None:
+def save_comparison(plans: Sequence[Plan], refused: Mapping[str, str], folder: Path) -> list[ComparisonRow]:
     """Write report.html, compare.json, and a subfolder with each method's schedule.csv and summary.json.
 
-    The plans are of one scenario. `refused` says why each other method could not run; what an earlier
-    comparison left of those is removed.
+    The plans are of one scenario. `refused` says why each other method could not run. Files that an
+    earlier comparison wrote for those methods are removed. Returns the rows of the page's table.
     """
-    table = rows(plans)
-    page = render(
-        "comparison.html",
-        method_figures(plans) if plans else (),
-        heading=Heading.of(plans[0].scenario) if plans else None,
-        answer=_answer(plans),
-        plans=plans,
-        rows=table,
-        refused=refused,
-    )
-    files: dict[str, Content] = {"report.html": [page]}
+    rows = [comparison_row(plan) for plan in plans]
+    figures = comparison_figures(plans) if plans else ()
+    context = {"headlines": _headlines(plans), "plans": plans, "rows": rows, "refused": refused}
+    files: dict[str, Content] = {"report.html": [render("comparison.html", figures, **context)]}
     for plan in plans:
         files |= {f"{plan.method}/{name}": content for name, content in data_files(plan).items()}
-    record = {"version": RESULTS_VERSION, "methods": [asdict(row) for row in table], "refused": refused}
+    record = {"version": RESULTS_VERSION, "methods": [asdict(row) for row in rows], "refused": refused}
     files["compare.json"] = as_json(record)
-    replace_files(
-        Path(folder), files, stale=[f"{method}/{name}" for method in refused for name in DATA_FILES]
-    )
+    replace_files(folder, files, stale=[f"{method}/{name}" for method in refused for name in DATA_FILES])
+    return rows
 
 
-def _row(plan: Plan) -> Row:
+def comparison_row(plan: Plan) -> ComparisonRow:
     summary = plan.summary
     sent = plan.boards.bytes_per_round if plan.boards else plan.outcome.payload_bytes_per_round
     sent = round(sent, 1) if sent and summary["rounds"] else None
     shared = ("method", "peak_kw", "min_voltage_pu", "delivered_kwh", "shortfall_kwh", "rounds")
-    return Row(
+    return ComparisonRow(
         **{key: summary[key] for key in shared},
         bytes_per_round=sent,
         bytes_computed=sent is not None and not plan.boards,
         solve_s=round(plan.solve_s, 3),
         ok=plan.ok,
-        verdict=", ".join(faults(plan)) or "good",
+        verdict=_verdict(plan),
     )
 
 
-def _answer(plans: Sequence[Plan]) -> list[tuple[str, str]]:
-    """The opening sentences, each with its state."""
+def _verdict(plan: Plan) -> str:
+    """Each of the plan's problems in two or three words, or "good"."""
+    found = {
+        f"{counted(len(plan.violations), 'limit')} broken": plan.violations,
+        "not converged": plan.outcome.stopped,
+        "minimum rates ignored": plan.outcome.relaxed,
+        f"{counted(len(plan.shortfalls), 'car')} short": plan.shortfalls,
+        f"{counted(len(plan.schedules.silent), 'board')} silent": plan.schedules.silent,
+    }
+    return ", ".join([words for words, applies in found.items() if applies] or plan.problems) or "good"
+
+
+def _headlines(plans: Sequence[Plan]) -> list[str]:
     good = [plan for plan in plans if plan.ok]
     if not good:
-        return [(f"No method {'gives a plan without fault' if plans else 'could run'}.", "bad")]
-    one = len(good) == 1
-    who = f"{len(good)} of {count(len(plans), 'method')} {'charges' if one else 'charge'} the cars"
+        return ["No method gives a plan without problems." if plans else "No method could run."]
+    verb, whose = ("charges", "Its") if len(good) == 1 else ("charge", "Their lowest")
     model = " of the linear model" if any(plan.ac_violations for plan in good) else ""
-    peak = f"{'Its' if one else 'Their lowest'} peak is {number(min(p.total_kw.max() for p in good))} kW"
-    uncontrolled = f"{number(plans[0].uncontrolled_total_kw.max())} kW uncontrolled"
-    return [(f"{who} within the limits{model}.", "good"), (f"{peak}, against {uncontrolled}.", "plain")]
+    peak = format_number(min(plan.total_kw.max() for plan in good))
+    uncontrolled = format_number(plans[0].uncontrolled_total_kw.max())
+    return [
+        f"{len(good)} of {counted(len(plans), 'method')} {verb} the cars within the limits{model}.",
+        f"{whose} peak is {peak} kW, against {uncontrolled} kW with uncontrolled charging.",
+    ]

@@ -1,27 +1,32 @@
-"""Writes a plan's files."""
+"""Writes the result files of `plan`, `demo` and `run`, and the page of `groups`."""
 
 from pathlib import Path
 
-from valleyfill.report import findings
-from valleyfill.report.answer import answers, doubts, reading
-from valleyfill.report.figures.cars import schedules_figure
+from valleyfill.methods.paper.grouping import Grouping
+from valleyfill.report import findings, overview
+from valleyfill.report.figures.convergence import convergence_figure
 from valleyfill.report.figures.feeder import feeder_figure
 from valleyfill.report.figures.limits import loading_figure, voltage_figure
 from valleyfill.report.figures.matrices import matrix_figures
-from valleyfill.report.figures.rounds import rounds_figure
+from valleyfill.report.figures.schedules import schedules_figure
 from valleyfill.report.figures.valley import valley_figure
-from valleyfill.report.folder import Content, as_json, replace_files
-from valleyfill.report.page import Heading, render
-from valleyfill.report.schedule import schedule_csv
-from valleyfill.report.words import clock
+from valleyfill.report.page import render
+from valleyfill.report.result_folder import Content, as_json, replace_files
+from valleyfill.report.schedule_csv import schedule_csv
 from valleyfill.result import Plan
 
-DATA_FILES = ("schedule.csv", "summary.json")  # the last is the sign that the others are there
+DATA_FILES = ("schedule.csv", "summary.json")  # summary.json is written last, so it marks a complete set
 
 
 def save(plan: Plan, folder: Path | str) -> None:
-    """Write schedule.csv, summary.json and report.html in place of any earlier ones: all, or none."""
+    """Write schedule.csv, summary.json and report.html. Earlier ones are all replaced, or else all kept."""
     replace_files(Path(folder), {"report.html": [_page(plan)], **data_files(plan)})
+
+
+def save_groups(grouping: Grouping, folder: Path) -> None:
+    """Write report.html, with the groups and the paper's three heat maps."""
+    page = render("groups.html", matrix_figures(grouping), grouping=grouping)
+    replace_files(folder, {"report.html": [page]})
 
 
 def data_files(plan: Plan) -> dict[str, Content]:
@@ -38,20 +43,18 @@ def _page(plan: Plan) -> str:
         loading_figure(plan),
         feeder_figure(plan, binding),
         schedules_figure(plan),
-        rounds_figure(plan),
+        convergence_figure(plan),
         *(matrix_figures(grouping) if grouping else ()),
     ]
     return render(
         "plan.html",
         figures,
-        heading=Heading.of(plan.scenario),
         plan=plan,
-        answers=answers(plan),
-        doubts=doubts(plan),
+        cards=overview.overview_cards(plan),
+        caveats=overview.caveats(plan),
         binding=binding,
         grouping=grouping,
-        live=findings.live_figures(plan),
-        short=[*plan.shortfalls, *findings.brief_stays(plan)],
-        reading=reading,
-        clock=clock,
+        live=findings.live_summary(plan),
+        short=[*plan.shortfalls, *findings.too_short_stays(plan)],
+        violation_value=overview.violation_value,
     )

@@ -1,63 +1,55 @@
-"""What all figures share: their type, their colours, and the look of their axes."""
+"""What all figures share: their type, the encoding of their data, and the look of their axes."""
 
 import html
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-Spec = dict[str, Any]  # a trace, a layout or a part of one
+from valleyfill.report.figures.colours import FAINT, GREY, INK, PALE
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart. Lines also differ in their dashes.
-BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9"
-INK, GREY, PALE, FAINT = "#1d2630", "#66717e", "#c3cad2", "#ebeef1"
-PALE_BLUE, STEEL = "#d3e6f3", "#a5afba"
-STROKES = ((BLUE, "solid"), (GREEN, "dash"), (PURPLE, "dashdot"), (SKY, "longdash"), (ORANGE, "dot"))
-# From light to dark, so that it reads the same without hue.
-BLUES = ((0, "#f7fafc"), (0.25, "#a9d1e8"), (0.5, "#4a9dce"), (0.75, "#0f6aa8"), (1, "#0b2a52"))
+Spec = dict[str, Any]  # in the schema of plotly.js: a trace (one series of data), a layout, or a part of one
 
 _NOT_IN_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
-_LONGEST_NAME = 40
+_MAX_LABEL = 40  # characters; page.js shortens a label further where it does not fit
 
 
 @dataclass(frozen=True)
 class Figure:
-    name: str  # in the page, and of the file that it is saved as
+    name: str  # its id in the page, and the name of the file that it is saved as
     title: str
     caption: str
     traces: list[Spec]
-    layout: Spec  # laid over the common one
-    narrow: Spec  # laid over that on a phone
+    layout: Spec  # overrides the layout that all figures share
+    narrow: Spec = field(default_factory=dict)  # overrides that in turn, on a phone
 
     @property
     def plot(self) -> Spec:
+        """What page.js draws."""
         return {"data": self.traces, "layouts": [_LAYOUT, self.layout], "narrow": [_NARROW, self.narrow]}
 
 
-def values(array: ArrayLike, decimals: int) -> Any:
-    """An array as nested lists, with None, which leaves a gap, for what is not finite."""
+def json_values(array: ArrayLike, decimals: int) -> Any:
+    """An array as nested lists. A number that is not finite becomes None, which is drawn as a gap."""
     rounded = np.asarray(array, dtype=np.float64).round(decimals)
     return np.where(np.isfinite(rounded), rounded.astype(object), np.array(None)).tolist()
 
 
-def label(text: str) -> str:
-    """A user's text, such that plotly.js shows it, and does not read it as markup."""
-    text = (
-        text
-        if len(text) <= _LONGEST_NAME
-        else f"{text[: _LONGEST_NAME // 2]}…{text[1 - _LONGEST_NAME // 2 :]}"
-    )
+def safe_label(text: str) -> str:
+    """A name from the user's files, shortened, and escaped so that plotly.js does not read it as markup."""
+    if len(text) > _MAX_LABEL:
+        text = f"{text[: _MAX_LABEL // 2]}…{text[1 - _MAX_LABEL // 2 :]}"
     return html.escape(_NOT_IN_XML.sub(" ", text), quote=False).replace("%", "&#37;").replace("$", "&#36;")
 
 
-def titled(text: str) -> Spec:
+def axis_title(text: str) -> Spec:
     return {"title": {"text": text}}
 
 
 def colour_bar(title: str) -> Spec:
-    """Above the plot, where a phone has room for it too."""
+    """A horizontal colour bar above the plot, because a phone has no room beside it."""
     return {
         "title": {"text": title, "side": "top", "font": {"size": 13, "color": GREY}},
         "orientation": "h",
@@ -98,8 +90,5 @@ _LAYOUT = {
     "xaxis": _AXIS | {"showgrid": False, "showline": True, "ticks": "outside", "tickangle": 0},
     "yaxis": _AXIS | {"ticklabelstandoff": 4},
 }
-_NARROW = {
-    "font": {"size": 12},
-    "margin": {"l": 8},
-    "dragmode": False,  # a finger scrolls the page
-}
+# Dragging does not zoom on a phone, where a finger must scroll the page.
+_NARROW = {"font": {"size": 12}, "margin": {"l": 8}, "dragmode": False}

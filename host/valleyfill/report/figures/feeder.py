@@ -5,49 +5,31 @@ from collections.abc import Sequence
 import numpy as np
 
 from valleyfill.arrays import Floats, Ints
-from valleyfill.grid.base import Limit
-from valleyfill.report.figures.base import (
-    GREY,
-    INK,
-    STEEL,
-    VERMILION,
-    Figure,
-    Spec,
-    colour_bar,
-    label,
-    values,
-)
-from valleyfill.report.figures.placing import place
-from valleyfill.report.findings import Binding
+from valleyfill.report.figures.base import Figure, Spec, colour_bar, json_values, safe_label
+from valleyfill.report.figures.colours import GREY, INK, STEEL, VERMILION
+from valleyfill.report.figures.tree_layout import lay_out_tree
+from valleyfill.report.findings import BindingLimit, is_voltage
 from valleyfill.result import Plan
 
-_NAMED_BUSES = 30  # up to so many, each has its name beside it
-_MOST_BUSES = 30_000  # each is an element of the page, and more would stall a browser
+_MAX_NAMED_BUSES = 30  # on a larger feeder, a bus's name shows only when the user points at it
+_MAX_BUSES = 30_000  # each is an element of the page, and more would stall a browser
 
 
-def feeder_figure(plan: Plan, binding: Sequence[Binding]) -> Figure | None:
+def feeder_figure(plan: Plan, binding: Sequence[BindingLimit]) -> Figure | None:
     tree = plan.grid.tree
-    if len(tree.buses) > _MOST_BUSES:
+    if len(tree.buses) > _MAX_BUSES:
         return None
-    column, row = place(tree.parent)
+    column, row = lay_out_tree(tree.parent)
     rows = int(row.max()) + 1
     height = int(np.clip(130 + 44 * rows, 220, 520 if rows < 60 else 700))
-    dots = len({limit.bus for limit in plan.grid.limits if limit.kind == "voltage"})
-    size = float(np.clip(85 / np.sqrt(max(dots, 1)), 4.5, 14))
-    sources = np.flatnonzero(tree.parent < 0)
-    bound, broken = [entry.limit for entry in binding], [violation.limit for violation in plan.violations]
-    spots = {
-        "voltage": np.column_stack([column, row]),
-        "rating": np.column_stack([(column + column[tree.parent]) / 2, row]),  # on the line to the bus
-    }
+    dots, sources = _bus_dots(plan, column, row), np.flatnonzero(tree.parent < 0)
     traces = [
-        _lines(tree.parent, column, row, width=1.5 if len(row) < 300 else 0.75),
+        _lines(tree.parent, column, row),
         {"name": "Source", "mode": "markers", "marker": {"symbol": "square", "size": 11, "color": INK}}
         | {"x": column[sources].tolist(), "y": row[sources].tolist(), "hoverinfo": "text"}
-        | {"text": [f"source {label(tree.buses[bus])}" for bus in sources]},
-        *_marks(bound, "binds", ("circle-open", "square-open"), spots, size),
-        *_marks(broken, "broken", ("diamond", "x"), spots, size),
-        buses := _buses(plan, column, row, size),
+        | {"text": [f"source {safe_label(tree.buses[bus])}" for bus in sources]},
+        *_limit_marks(plan, binding, column, row, dots["marker"]["size"]),
+        dots,
     ]
     hidden = {"visible": False, "fixedrange": False}
     layout = {
@@ -58,48 +40,54 @@ def feeder_figure(plan: Plan, binding: Sequence[Binding]) -> Figure | None:
         "xaxis": hidden,
         "yaxis": hidden | {"range": [rows - 0.5 + 0.02 * rows, -0.7 - 0.02 * rows]},
     }
-    if len(tree.buses) <= _NAMED_BUSES:
+    if len(tree.buses) <= _MAX_NAMED_BUSES:
         # plotly.js widens an axis to make room for annotations, but not for the text of a trace.
         style = {"showarrow": False, "xanchor": "left", "yanchor": "bottom", "font": {"color": GREY}}
         layout["annotations"] = [
-            style | {"x": x, "y": y, "text": name, "xshift": 4, "yshift": 3}
-            for x, y, name in zip(buses["x"], buses["y"], buses["text"], strict=True)
+            style | {"x": x, "y": y, "text": name, "xshift": 6, "yshift": 5}
+            for x, y, name in zip(dots["x"], dots["y"], dots["text"], strict=True)
         ]
     caption = (
-        "The shape is the feeder's, and the distances are not. Each dot is a bus with a voltage limit,"
-        " coloured by its lowest voltage of the night in the AC power flow."
+        "How the buses are connected; distances are not to scale. Each dot is a bus with a voltage limit,"
+        " coloured by its lowest voltage of the night in the AC power flow. A limit binds where the plan"
+        " reaches it without breaking it."
     )
-    if not bound and not broken:
-        caption += " No limit binds."
-    return Figure("feeder", "The feeder", caption, traces, layout, {"height": height + 60})
+    if not binding and not plan.violations:
+        caption += " No limit binds here."
+    return Figure("feeder", "The feeder", caption, traces, layout, narrow={"height": height + 60})
 
 
-def _lines(parent: Ints, column: Floats, row: Ints, width: float) -> Spec:
-    """Each line turns in its parent's column, and a gap parts it from the next."""
+def _lines(parent: Ints, column: Floats, row: Ints) -> Spec:
+    """All lines as one trace. Each runs from its parent up or down to its bus's row, and then across."""
     bus = np.flatnonzero(parent >= 0)
-    above, gap = parent[bus], np.full(len(bus), np.nan)
+    upstream, gap = parent[bus], np.full(len(bus), np.nan)
     return {
         "mode": "lines",
-        "x": values(np.column_stack([column[above], column[above], column[bus], gap]).ravel(), 1),
-        "y": values(np.column_stack([row[above], row[bus], row[bus], gap]).ravel(), 0),
-        "line": {"color": STEEL, "width": width},
+        "x": json_values(np.column_stack([column[upstream], column[upstream], column[bus], gap]).ravel(), 1),
+        "y": json_values(np.column_stack([row[upstream], row[bus], row[bus], gap]).ravel(), 0),
+        "line": {"color": STEEL, "width": 1.5 if len(row) < 300 else 0.75},
         "hoverinfo": "skip",
         "showlegend": False,
     }
 
 
-def _buses(plan: Plan, column: Floats, row: Ints, size: float) -> Spec:
-    lowest_pu, names = _lowest_by_bus(plan), plan.grid.tree.buses
-    # The lowest are drawn last, so that they show where dots crowd.
-    bus = np.array(sorted(np.flatnonzero(np.isfinite(lowest_pu)), key=lambda i: -lowest_pu[i]), dtype=np.intp)
+def _bus_dots(plan: Plan, column: Floats, row: Ints) -> Spec:
+    """A dot for each bus with a voltage limit. Its colour is its lowest voltage on any phase."""
+    limit_bus = [limit.bus for limit in plan.grid.limits if is_voltage(limit)]
+    voltage_pu, lowest_pu = plan.flow.voltage_pu, np.full(len(row), np.inf)
+    # A voltage of 0 stands for a slot in which the power flow has no solution, and is left out.
+    np.minimum.at(lowest_pu, limit_bus, voltage_pu.min(axis=1, where=voltage_pu > 0, initial=np.inf))
+    bus = np.argsort(-lowest_pu, kind="stable")  # the lowest are drawn last, on top of the others
+    bus = bus[np.isfinite(lowest_pu[bus])]
+    size = float(np.clip(85 / np.sqrt(max(len(set(limit_bus)), 1)), 4.5, 14))
     return {
         "mode": "markers",
         "x": column[bus].tolist(),
         "y": row[bus].tolist(),
-        "text": [label(names[i]) for i in bus],
+        "text": [safe_label(plan.grid.tree.buses[i]) for i in bus],
         "marker": {
             "size": size,
-            "color": values(lowest_pu[bus], 5),
+            "color": json_values(lowest_pu[bus], 5),
             "colorscale": "Viridis",
             "colorbar": colour_bar("Lowest voltage (pu)"),
             "line": {"width": 1 if size > 6 else 0, "color": "white"},
@@ -109,31 +97,28 @@ def _buses(plan: Plan, column: Floats, row: Ints, size: float) -> Spec:
     }
 
 
-def _lowest_by_bus(plan: Plan) -> Floats:
-    """[bus] Over its phases and the slots that have a solution; infinite where it has no voltage limit."""
-    voltage_pu = plan.flow.voltage_pu
-    lowest_pu = np.full(len(plan.grid.tree.buses), np.inf)
-    buses = [limit.bus for limit in plan.grid.limits[: len(voltage_pu)]]
-    np.minimum.at(lowest_pu, buses, voltage_pu.min(axis=1, where=voltage_pu > 0, initial=np.inf))
-    return lowest_pu
-
-
-def _marks(
-    limits: Sequence[Limit], state: str, symbols: tuple[str, str], spots: dict[str, Floats], size: float
+def _limit_marks(
+    plan: Plan, binding: Sequence[BindingLimit], column: Floats, row: Ints, dot_size: float
 ) -> list[Spec]:
-    """`spots` has, for each kind of limit, where its mark goes: [bus, x and y]."""
-    kinds = (("voltage", "Voltage limit", 1.3 * size + 5), ("rating", "Rating", 11))
+    """A voltage limit is marked around its bus's dot, and a rating halfway along the line to its bus."""
+    reached, broken = [entry.limit for entry in binding], [entry.limit for entry in plan.violations]
+    halfway = (column + column[plan.grid.tree.parent]) / 2
     return [
         {
-            "name": f"{noun} {state}",
+            "name": name,
             "mode": "markers",
-            "x": [float(spots[kind][limit.bus, 0]) for limit in marked],
-            "y": [float(spots[kind][limit.bus, 1]) for limit in marked],
-            "text": [label(limit.name) for limit in marked],
-            "marker": {"symbol": symbol, "size": mark_size, "color": VERMILION}
+            "x": [float((column if voltage else halfway)[limit.bus]) for limit in marked],
+            "y": [float(row[limit.bus]) for limit in marked],
+            "text": [safe_label(limit.name) for limit in marked],
+            "marker": {"symbol": symbol, "size": 1.3 * dot_size + 5 if voltage else 11, "color": VERMILION}
             | {"line": {"width": 1.5 if symbol.endswith("open") else 0}},
-            "hoverinfo": "text+name" if kind == "rating" else "skip",
+            "hoverinfo": "skip" if voltage else "text+name",
         }
-        for (kind, noun, mark_size), symbol in zip(kinds, symbols, strict=True)
-        if (marked := [limit for limit in limits if limit.kind == kind])
+        for name, symbol, limits, voltage in (
+            ("Voltage limit binds", "circle-open", reached, True),
+            ("Rating binds", "square-open", reached, False),
+            ("Voltage limit broken", "diamond", broken, True),
+            ("Rating broken", "x", broken, False),
+        )
+        if (marked := [limit for limit in limits if is_voltage(limit) == voltage])
     ]

@@ -2,16 +2,17 @@
 
 import numpy as np
 
-from valleyfill.report.figures.base import BLUE, GREEN, PALE, STROKES, VERMILION, Figure, label, titled
-from valleyfill.report.figures.night import curve, level, night_figure
-from valleyfill.report.findings import lowest_voltage_pu, uncontrolled_flow
-from valleyfill.report.words import count
+from valleyfill.arrays import sum_by
+from valleyfill.inputs.scenario import Scenario
+from valleyfill.report.figures.base import Figure, Spec, axis_title, safe_label
+from valleyfill.report.figures.colours import BLUE, GREEN, LINE_STYLES, PALE, VERMILION
+from valleyfill.report.figures.time_axis import curve, limit_line, time_figure
+from valleyfill.report.findings import is_voltage, lowest_voltage_pu
 from valleyfill.result import Plan
+from valleyfill.wording import counted
 
-VOLTAGE_AXIS = titled("Voltage (pu)")
-
-_OTHER_BUSES = 24  # more would only be a grey smear
-_MOST_BUS_SLOTS = 150_000  # the uncontrolled curve takes a power flow of its own, and beyond this, seconds
+_OTHER_BUSES = 24  # the most grey curves that are drawn; more could not be told apart
+_MAX_BUS_SLOTS = 150_000  # the uncontrolled curve needs another power flow, which takes seconds above this
 
 
 def voltage_figure(plan: Plan) -> Figure:
@@ -27,47 +28,49 @@ def voltage_figure(plan: Plan) -> Figure:
         for rank, series in enumerate(voltage_pu[np.argsort(np.nansum(voltage_pu, axis=1))[ranks]])
     ]
     traces.append(curve(horizon, "Lowest", lowest_pu, "pu", BLUE))
-    caption = "From the AC power flow."
+    caption = "Bus voltages from the AC power flow, in per unit (pu) of the nominal voltage."
     if buses > _OTHER_BUSES:
         caption += f" The grey lines are {_OTHER_BUSES} of {buses:,} voltages, spread from lowest to highest."
     if plan.scenario.model == "lindistflow":
+        # The linear model's headroom is (v² - limit²) / (2 limit). This solves it for v.
         squared = limit_pu * (limit_pu + 2 * plan.headroom[:buses].min(axis=0))
         linear_pu = np.sqrt(np.where(squared > 0, squared, np.nan))
         traces.append(curve(horizon, "Lowest, linear model", linear_pu, "pu", GREEN, "dashdot"))
-        caption += " This scenario holds its limit in the linear model, which leaves out the lines' losses."
-    unsolved = {"these schedules": lowest_pu}
-    affordable = len(plan.grid.tree.buses) * horizon.slots <= _MOST_BUS_SLOTS
+        caption += " The plan was checked in the linear model, which ignores the losses in the lines."
+    lowest_by_load = {"these schedules": lowest_pu}
+    affordable = len(plan.grid.tree.buses) * horizon.slots <= _MAX_BUS_SLOTS
     if plan.schedules.ids and plan.method != "uncontrolled" and affordable:
-        unsolved["uncontrolled charging"] = series = lowest_voltage_pu(uncontrolled_flow(plan))
+        point = plan.scenario.fleet.points_of(plan.grid.points)
+        flow = plan.grid.flow(sum_by(point, plan.schedules.uncontrolled_kw, len(plan.grid.points)))
+        lowest_by_load["uncontrolled charging"] = series = lowest_voltage_pu(flow)
         traces.append(curve(horizon, "Lowest, uncontrolled", series, "pu", VERMILION, "dot"))
-    for load, series in unsolved.items():
+    for load, series in lowest_by_load.items():
         if slots := int(np.isnan(series).sum()):
-            caption += f" With {load}, the power flow has no solution in {count(slots, 'slot')}."
-    traces.append(level(horizon, f"Limit, {limit_pu:g} pu", limit_pu))
-    return night_figure(horizon, "voltages", "Voltages", caption, traces, {"yaxis": VOLTAGE_AXIS})
+            caption += f" With {load}, the power flow has no solution in {counted(slots, 'slot')}."
+    return voltages_against_limit(plan.scenario, caption, traces)
+
+
+def voltages_against_limit(scenario: Scenario, caption: str, traces: list[Spec]) -> Figure:
+    limit = limit_line(scenario.horizon, f"Limit, {scenario.min_voltage_pu:g} pu", scenario.min_voltage_pu)
+    layout = {"yaxis": axis_title("Voltage (pu)")}
+    return time_figure(scenario.horizon, "voltages", "Voltages", caption, [*traces, limit], layout)
 
 
 def loading_figure(plan: Plan) -> Figure | None:
     horizon, percent = plan.scenario.horizon, 100 * plan.flow.loading
     if not len(percent):
         return None
-    rated = plan.grid.limits[len(plan.flow.voltage_pu) :]
+    ratings = [limit for limit in plan.grid.limits if not is_voltage(limit)]
     order = np.argsort(-percent.max(axis=1), kind="stable")
-    traces = [
-        curve(
-            horizon,
-            f"{label(rated[i].name)}, {rated[i].bound:,.4g} {rated[i].unit}",
-            percent[i],
-            "%",
-            *stroke,
-        )
-        for i, stroke in zip(order, STROKES, strict=False)
-    ]
-    caption = "Each rated line or transformer in the AC power flow, as a share of its rating."
-    if len(others := order[len(STROKES) :]):
+    traces = []
+    for i, style in zip(order, LINE_STYLES, strict=False):
+        name = f"{safe_label(ratings[i].name)}, {ratings[i].bound:,.4g} {ratings[i].unit}"
+        traces.append(curve(horizon, name, percent[i], "%", *style))
+    caption = "The load on each line or transformer in the AC power flow, as a percentage of its rating."
+    if len(others := order[len(LINE_STYLES) :]):
         name = f"Highest of the other {len(others):,}"
         traces.append(curve(horizon, name, percent[others].max(axis=0), "%", PALE))
-        caption += f" The {len(STROKES)} with the highest peaks are named."
-    traces.append(level(horizon, "Rating", 100))
-    layout = {"yaxis": titled("Loading (% of rating)") | {"rangemode": "tozero"}}
-    return night_figure(horizon, "loading", "Loading", caption, traces, layout)
+        caption += f" The {len(LINE_STYLES)} with the highest peaks are named."
+    traces.append(limit_line(horizon, "Rating", 100))
+    layout = {"yaxis": axis_title("Loading (% of rating)") | {"rangemode": "tozero"}}
+    return time_figure(horizon, "loading", "Loading", caption, traces, layout)

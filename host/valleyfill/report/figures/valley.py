@@ -1,25 +1,27 @@
 """The feeder's load through the night."""
 
-from valleyfill.report.figures.base import BLUE, FAINT, GREY, PALE_BLUE, VERMILION, Figure, Spec, titled
-from valleyfill.report.figures.night import curve, night_figure
-from valleyfill.report.findings import live_figures
+from valleyfill.report.figures.base import Figure, Spec, axis_title
+from valleyfill.report.figures.colours import BLUE, FAINT, GREY, PALE_BLUE, VERMILION
+from valleyfill.report.figures.time_axis import curve, time_figure
+from valleyfill.report.findings import live_summary
 from valleyfill.result import Plan
 
-LOAD_AXIS = titled("Feeder load (kW)") | {"rangemode": "tozero", "tickformat": ",~f"}
+_LOAD_AXIS = axis_title("Feeder load (kW)") | {"rangemode": "tozero", "tickformat": ",~f"}
+LOAD_LAYOUT = {"yaxis": _LOAD_AXIS, "height": 420}
 
 
 def valley_figure(plan: Plan) -> Figure:
     horizon, traces = plan.scenario.horizon, [baseline_curve(plan)]
-    caption = "The feeder's total load."
+    caption = "The feeder's total load. The baseline is the load without cars."
     if plan.schedules.ids:
-        planned = curve(horizon, "As drawn" if live_figures(plan) else "Planned", plan.total_kw, "kW", BLUE)
+        planned = curve(horizon, "As drawn" if live_summary(plan) else "Planned", plan.total_kw, "kW", BLUE)
         traces += [
             planned | {"fill": "tonexty", "fillcolor": PALE_BLUE},
             curve(horizon, "Uncontrolled", plan.uncontrolled_total_kw, "kW", VERMILION, "dot"),
         ]
-        caption += " The blue area is the cars' energy."
-        caption += " Uncontrolled, each car charges at full rate from its arrival."
-    return night_figure(horizon, "valley", "The valley", caption, traces, {"yaxis": LOAD_AXIS, "height": 420})
+        caption += " The blue area is the energy that the cars draw."
+        caption += " Uncontrolled means that each car charges at full rate from its arrival."
+    return time_figure(horizon, "valley", "The valley", caption, traces, LOAD_LAYOUT)
 
 
 def baseline_curve(plan: Plan) -> Spec:

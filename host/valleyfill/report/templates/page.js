@@ -1,7 +1,7 @@
 "use strict";
 
-const NARROW_PX = 560;
-const PAPER_PX = 720; // a saved figure's width, whatever the window's
+const NARROW_PX = 560; // a narrower figure gets its layout for phones
+const SAVED_PX = 720; // the width of a saved figure, whatever the size of the window
 const PNG_SCALE = 3;
 const PRINT_PX = 680; // fits between the margins of A4 and of Letter
 const CONFIG = { displayModeBar: false, showTips: false };
@@ -15,12 +15,13 @@ async function unpack(id) {
   return new Response(new Response(bytes).body.pipeThrough(new DecompressionStream("gzip"))).text();
 }
 
-function merge(under, over) {
-  for (const [key, value] of Object.entries(over)) {
+/** Copy the settings in `overrides` into `target`, and merge nested objects likewise. */
+function merge(target, overrides) {
+  for (const [key, value] of Object.entries(overrides)) {
     const nested = value?.constructor === Object;
-    under[key] = nested ? merge(under[key] ?? {}, value) : structuredClone(value);
+    target[key] = nested ? merge(target[key] ?? {}, value) : structuredClone(value);
   }
-  return under;
+  return target;
 }
 
 /** Cut characters out of the middle of a label until it is at most `room` px wide in the figure's font. */
@@ -56,10 +57,10 @@ function atWidth(plot, width) {
 
 async function show(figure, plot) {
   const box = figure.querySelector(".plot");
-  let drawn;
+  let drawnWidth;
   const draw = (width) => {
-    if (!width || width === drawn) return;
-    drawn = width;
+    if (!width || width === drawnWidth) return;
+    drawnWidth = width;
     return Plotly.react(box, { ...atWidth(plot, width), config: CONFIG });
   };
   await draw(box.clientWidth);
@@ -71,19 +72,19 @@ async function show(figure, plot) {
     const { format } = button.dataset;
     button.hidden = false;
     button.onclick = () => {
-      const paper = atWidth(plot, PAPER_PX);
-      paper.data.forEach((trace, i) => (trace.visible = box.data[i].visible !== "legendonly"));
-      const size = { width: PAPER_PX, height: paper.layout.height, scale: format === "png" ? PNG_SCALE : 1 };
-      Plotly.downloadImage(paper, { format, filename: figure.id, ...size });
+      const saved = atWidth(plot, SAVED_PX);
+      saved.data.forEach((trace, i) => (trace.visible = box.data[i].visible !== "legendonly"));
+      const size = { width: SAVED_PX, height: saved.layout.height, scale: format === "png" ? PNG_SCALE : 1 };
+      Plotly.downloadImage(saved, { format, filename: figure.id, ...size });
     };
   }
 }
 
 async function start() {
-  // A frame that is still open holds back the page's load event. So whatever waits for that, to print the
-  // page or to take its picture, finds the figures drawn.
-  const hold = document.body.appendChild(Object.assign(document.createElement("iframe"), { hidden: true }));
-  hold.contentDocument.open();
+  // An iframe whose document is still open delays the page's load event. So a program that waits for that
+  // event, to print the page or to take a screenshot, finds the figures already drawn.
+  const frame = document.body.appendChild(Object.assign(document.createElement("iframe"), { hidden: true }));
+  frame.contentDocument.open();
   try {
     const [library, plots] = await Promise.all([unpack("plotly"), unpack("plots")]);
     document.head.appendChild(Object.assign(document.createElement("script"), { text: library })).remove();
@@ -94,8 +95,8 @@ async function start() {
     }
     throw error;
   } finally {
-    hold.contentDocument.close();
-    hold.remove();
+    frame.contentDocument.close();
+    frame.remove();
   }
 }
 

@@ -1,4 +1,4 @@
-"""schedule.csv."""
+"""Writes schedule.csv, so that a spreadsheet never runs a charger's id as a formula."""
 
 import re
 from collections.abc import Iterator
@@ -8,8 +8,8 @@ import numpy as np
 from valleyfill.chargers.planning import Schedules
 from valleyfill.problem.horizon import Horizon
 
-# Where a spreadsheet may begin a cell, and would find a formula. Those that split at semicolons or tabs
-# do so inside our quotes too. Apostrophes are looked past, so that no two ids are written alike.
+# Matches where a cell could begin with a formula. Some spreadsheets begin a cell at a semicolon or a tab,
+# even inside quotes. An id such as '=1 gets an apostrophe too, or it would be written the same as =1.
 _FORMULA = re.compile(r"""(?:^|(?<=[;\t\r\n]))(?=['"\s]*[-+=@\uff0d\uff0b\uff1d\uff20])""")
 _NUMBER = re.compile(r"[-+][0-9]+(\.[0-9]+)?")
 _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')

@@ -1,4 +1,4 @@
-"""A small night to report on, and what a page holds."""
+"""A small scenario to report on, and a reader for report.html."""
 
 import base64
 import csv
@@ -21,7 +21,7 @@ _FEEDER = [
 _FACTORS = (1, 0.9, 0.7, 0.5, 0.4, 0.4, 0.4, 0.5, 0.6, 0.8, 0.8, 0.8)
 
 
-def night(
+def write_scenario(
     folder,
     *,
     ids=("one", "two", "three", "four"),
@@ -32,7 +32,7 @@ def night(
     zone="Europe/Oslo",
     rated_bus=MARKUP,
 ):
-    """Ten hours on a feeder of four lines. Cars stand by turns at its far end and behind its rating."""
+    """Ten hours on a feeder of four lines. Cars alternate between its far end and a rated branch."""
     folder.mkdir(parents=True, exist_ok=True)
     first = datetime.fromisoformat(start).replace(tzinfo=ZoneInfo(zone)).astimezone(UTC)
     hours = [(first + timedelta(hours=hour)).isoformat() for hour in range(len(_FACTORS))]
@@ -53,7 +53,7 @@ def night(
     return valleyfill.load_scenario(folder)
 
 
-class Page:
+class ReportPage:
     """report.html, read without a browser."""
 
     def __init__(self, folder):
@@ -79,9 +79,9 @@ class Page:
         return next(trace for trace in self.plots[figure]["data"] if trace.get("name") == name)
 
 
-def saved(plan, folder):
+def save_report(plan, folder):
     valleyfill.save(plan, folder)
-    return Page(folder)
+    return ReportPage(folder)
 
 
 def _text(markup):

@@ -1,7 +1,7 @@
 """The time axis, and curves along it.
 
-The axis counts hours of real time from the horizon's start, and is labelled by the local clock. An axis of
-dates would fold over, or tear, where the clocks change.
+The axis counts the hours since the start of the horizon, and is labelled with local times. An axis of
+local times would repeat an hour, or skip one, when the clocks change.
 """
 
 import math
@@ -12,12 +12,13 @@ import numpy as np
 
 from valleyfill.arrays import Floats
 from valleyfill.problem.horizon import Horizon
-from valleyfill.report.figures.base import GREY, INK, PALE, Figure, Spec, titled, values
-from valleyfill.report.words import clock
+from valleyfill.report.figures.base import Figure, Spec, axis_title, json_values
+from valleyfill.report.figures.colours import GREY, INK, PALE
+from valleyfill.report.formatting import format_time
 
 _DAY_MIN = 24 * 60
 _STEPS_MIN = (1, 2, 5, 10, 15, 30, 60, 120, 180, 240, 360, 720, _DAY_MIN)
-_ZONE_GRAIN_MIN = 15  # every zone's offset is a multiple of this
+_OFFSET_STEP_MIN = 15  # every time zone's offset from UTC is a multiple of this
 
 
 def edges_h(horizon: Horizon) -> Floats:
@@ -26,8 +27,8 @@ def edges_h(horizon: Horizon) -> Floats:
 
 
 def edge_times(horizon: Horizon) -> list[str]:
-    """[slot + 1] The same by the clock."""
-    return [clock(horizon.time(slot), horizon) for slot in range(horizon.slots + 1)]
+    """[slot + 1] The local time of each edge, as text."""
+    return [format_time(horizon.time(slot), horizon) for slot in range(horizon.slots + 1)]
 
 
 def curve(horizon: Horizon, name: str, series: Floats, unit: str, colour: str, dash: str = "solid") -> Spec:
@@ -36,16 +37,16 @@ def curve(horizon: Horizon, name: str, series: Floats, unit: str, colour: str, d
     return {
         "name": name,
         "mode": "lines",
-        "x": values(edges_h(horizon), 5),
-        "y": values(np.append(series, series[-1]), decimals + 2),
+        "x": json_values(edges_h(horizon), 5),
+        "y": json_values(np.append(series, series[-1]), decimals + 2),
         "text": edge_times(horizon),
         "line": {"shape": "hv", "color": colour, "dash": dash, "width": 2.25 if dash == "solid" else 1.75},
         "hovertemplate": f"%{{y:,.{decimals}f}} {unit} at %{{text}}",
     }
 
 
-def level(horizon: Horizon, name: str, value: float) -> Spec:
-    """A limit, as a line across the night."""
+def limit_line(horizon: Horizon, name: str, value: float) -> Spec:
+    """A horizontal line across the whole horizon."""
     return {
         "name": name,
         "mode": "lines",
@@ -56,28 +57,29 @@ def level(horizon: Horizon, name: str, value: float) -> Spec:
     }
 
 
-def night_figure(
+def time_figure(
     horizon: Horizon, name: str, title: str, caption: str, traces: list[Spec], layout: Spec
 ) -> Figure:
-    """A figure whose x axis is the night."""
-    axis = titled(f"Local time ({horizon.zone.key})") | {
+    """A figure whose x axis is the horizon."""
+    axis = axis_title(f"Local time ({horizon.zone.key})") | {
         "range": [0, horizon.slots * horizon.slot_hours],
-        "unifiedhovertitle": {"text": " "},  # it could only show hours from the start
+        "unifiedhovertitle": {"text": " "},  # blank, or it would show the hours since the start
         "spikecolor": PALE,
         "spikethickness": 1,
         "spikedash": "solid",
     }
-    common = {"xaxis": axis | ticks(horizon, 9), "hovermode": "x unified", "shapes": _clock_changes(horizon)}
-    narrow = {"xaxis": titled("Local time") | ticks(horizon, 4), "height": layout.get("height", 440)}
+    axis |= time_ticks(horizon, 9)
+    common = {"xaxis": axis, "hovermode": "x unified", "shapes": _clock_changes(horizon)}
+    narrow = {"xaxis": axis_title("Local time") | time_ticks(horizon, 4), "height": layout.get("height", 440)}
     return Figure(name, title, caption, traces, common | layout, narrow)
 
 
-def ticks(horizon: Horizon, most: int) -> Spec:
-    """About `most` round local times. The date, or the zone, is added where it is new."""
+def time_ticks(horizon: Horizon, most: int) -> Spec:
+    """Up to about `most` ticks at round local times. A tick also has the date or zone where that changes."""
     least_min = horizon.slots * horizon.slot_s / 60 / most
     step_min = next((step for step in _STEPS_MIN if step >= least_min), least_min)
     kept: list[datetime] = []
-    for time in _times(horizon, math.gcd(round(min(step_min, _DAY_MIN)), _ZONE_GRAIN_MIN)):
+    for time in _times(horizon, math.gcd(round(min(step_min, _DAY_MIN)), _OFFSET_STEP_MIN)):
         is_round = (60 * time.hour + time.minute) % min(step_min, _DAY_MIN) == 0
         if is_round and (not kept or time.timestamp() - kept[-1].timestamp() >= 0.7 * 60 * step_min):
             kept.append(time)
@@ -90,6 +92,7 @@ def ticks(horizon: Horizon, most: int) -> Spec:
 
 
 def _clock_changes(horizon: Horizon) -> list[Spec]:
+    """A vertical line wherever the clocks change."""
     return [
         {
             "type": "line",
@@ -102,16 +105,16 @@ def _clock_changes(horizon: Horizon) -> list[Spec]:
             "name": f"Clocks change to {time:%Z}",
             "showlegend": True,
         }
-        for before, time in pairwise(_times(horizon, _ZONE_GRAIN_MIN))
+        for before, time in pairwise(_times(horizon, _OFFSET_STEP_MIN))
         if before.utcoffset() != time.utcoffset()
     ]
 
 
-def _times(horizon: Horizon, grain_min: int) -> list[datetime]:
-    """Every multiple of `grain_min` within the horizon."""
-    grain_s = 60 * grain_min
-    first_s = math.ceil(horizon.start_s / grain_s) * grain_s
-    return [datetime.fromtimestamp(s, horizon.zone) for s in range(first_s, int(horizon.end_s) + 1, grain_s)]
+def _times(horizon: Horizon, step_min: int) -> list[datetime]:
+    """Every multiple of `step_min` within the horizon."""
+    step_s = 60 * step_min
+    first_s = math.ceil(horizon.start_s / step_s) * step_s
+    return [datetime.fromtimestamp(s, horizon.zone) for s in range(first_s, int(horizon.end_s) + 1, step_s)]
 
 
 def _hours(horizon: Horizon, time: datetime) -> float:

@@ -1,0 +1,118 @@
+"""The top of a plan's page: whether the cars are charged, whether the limits hold, and the peak load."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from valleyfill.report.findings import is_voltage, live_summary, too_short_stays
+from valleyfill.report.formatting import format_number, format_time
+from valleyfill.result import Plan, Violation
+from valleyfill.wording import counted
+
+_SAME_PEAK = 0.0005  # a smaller change, as a fraction of the uncontrolled peak, would print as 0.0%
+
+Tone = Literal["good", "note", "bad", "plain"]  # a class in page.css, which gives a colour and a sign
+
+
+@dataclass(frozen=True)
+class OverviewCard:
+    tone: Tone
+    headline: str  # a whole sentence, for the page's heading
+    value: str  # a number with its unit, in large type
+    detail: str
+
+
+def overview_cards(plan: Plan) -> dict[str, OverviewCard]:
+    return {"Cars": _cars(plan), "Limits": _limits(plan), "Peak": _peak(plan)}
+
+
+def caveats(plan: Plan) -> list[str]:
+    """Sentences that go before the headlines, which would mislead without them."""
+    found = {
+        "The run was stopped before the end of the night.": _run_was_stopped(plan),
+        "The plan has not converged.": plan.outcome.stopped,
+        "The chargers' minimum rates are ignored.": plan.outcome.relaxed,
+        f"{counted(len(plan.schedules.silent), 'board')} stopped answering.": plan.schedules.silent,
+    }
+    return [sentence for sentence, applies in found.items() if applies]
+
+
+def violation_value(violation: Violation) -> str:
+    """The value that breaks a limit, with its unit."""
+    value = f"{violation.value:,.{5 if is_voltage(violation.limit) else 1}f} {violation.limit.unit}"
+    return "No solution" if _unsolved(violation) else value
+
+
+def _run_was_stopped(plan: Plan) -> bool:
+    live = live_summary(plan)
+    return live is not None and not live["complete"]
+
+
+def _cars(plan: Plan) -> OverviewCard:
+    cars, short = len(plan.scenario.fleet.charger), len(plan.shortfalls)
+    if not cars:
+        return OverviewCard("plain", "There are no cars to charge.", "0 kWh", "No stay lies in the horizon.")
+    drawn_kwh = float(plan.schedules.kw.sum()) * plan.scenario.horizon.slot_hours
+    drawn, remark = f"{format_number(drawn_kwh)} kWh", ""
+    if stays := too_short_stays(plan):
+        excess = format_number(sum(stay.kwh for stay in stays))
+        remark = f" In {counted(len(stays), 'stay')}, even full rate falls {excess} kWh short of the request."
+    if short:
+        missing_kwh = sum(shortfall.kwh for shortfall in plan.shortfalls)
+        who = f"All {cars:,} cars" if 1 < cars == short else f"{short:,} of {counted(cars, 'car')}"
+        headline = f"{who} {'is' if short == 1 else 'are'} short of energy."
+        detail = f"The cars draw {drawn}, and need {format_number(drawn_kwh + missing_kwh)} kWh.{remark}"
+        return OverviewCard("bad", headline, f"{format_number(missing_kwh)} kWh short", detail)
+    if _run_was_stopped(plan):
+        return OverviewCard("note", "The cars may not be charged.", drawn, "Drawn from the grid so far.")
+    headline = "The car is charged" if cars == 1 else f"All {cars:,} cars are charged"
+    headline += " as far as time allows." if stays else "."
+    detail = f"Drawn from the grid by {counted(cars, 'car')}.{remark}"
+    return OverviewCard("note" if stays else "good", headline, drawn, detail)
+
+
+def _limits(plan: Plan) -> OverviewCard:
+    if violations := plan.violations or plan.ac_violations:
+        worst, count = next(filter(_unsolved, violations), violations[0]), len(violations)
+        value, detail = violation_value(worst), _describe(worst, plan)
+        if not plan.violations:
+            detail += ' in the AC power flow. To hold the limits there too, set model = "ac" in the scenario.'
+            return OverviewCard("note", "The limits hold, but only in the linear model.", value, detail)
+        headline = "A limit is broken." if count == 1 else f"{count:,} limits are broken."
+        detail += "." if plan.scenario.model == "ac" else " in the linear model."
+        detail += " This happens even with no car charging." if worst.by_baseline else ""
+        return OverviewCard("bad", headline, value, detail)
+    detail = f"The lowest voltage in the AC power flow. The limit is {plan.scenario.min_voltage_pu:g} pu."
+    if plan.flow.loading.size:
+        detail += f" The highest loading is {plan.flow.loading.max():.0%} of a rating."
+    return OverviewCard("good", "The limits hold.", f"{plan.flow.voltage_pu.min():.4f} pu", detail)
+
+
+def _unsolved(violation: Violation) -> bool:
+    """Whether the power flow has no solution there, which is recorded as a voltage of 0."""
+    return is_voltage(violation.limit) and not violation.value > 0
+
+
+def _describe(violation: Violation, plan: Plan) -> str:
+    limit, time = violation.limit, format_time(violation.time, plan.scenario.horizon)
+    if _unsolved(violation):
+        return f"The feeder cannot carry its load at {time}"
+    side = "under" if violation.value < limit.bound else "over"
+    return f"At {time}, {limit.name} is {side} its limit of {limit.bound:,.6g} {limit.unit}"
+
+
+def _peak(plan: Plan) -> OverviewCard:
+    peak_kw, uncontrolled_kw = float(plan.total_kw.max()), float(plan.uncontrolled_total_kw.max())
+    peak, baseline = f"{format_number(peak_kw)} kW", f"{format_number(plan.grid.baseline_kw.max())} kW"
+    if not len(plan.scenario.fleet.charger):
+        return OverviewCard("plain", "The peak is that of the baseline.", peak, "The load without any car.")
+    detail = f"Uncontrolled, it would be {format_number(uncontrolled_kw)} kW. Without cars, {baseline}."
+    change_kw = abs(peak_kw - uncontrolled_kw)
+    if change_kw <= _SAME_PEAK * abs(uncontrolled_kw):
+        return OverviewCard("plain", "The peak is the same as with uncontrolled charging.", peak, detail)
+    amount, higher = f"{format_number(change_kw)} kW", peak_kw > uncontrolled_kw
+    if min(peak_kw, uncontrolled_kw) > 0:
+        fraction = change_kw / uncontrolled_kw
+        amount = f"{fraction:.{0 if fraction >= 0.1 else 1}%}"
+    headline = f"The peak is {amount} {'higher' if higher else 'lower'} than with uncontrolled charging."
+    # A lower peak is not marked as good if energy was left undelivered.
+    return OverviewCard("note" if higher else "plain" if plan.shortfalls else "good", headline, peak, detail)
