@@ -31,7 +31,7 @@ def test_48_kib_hold_with_an_output_loaded_too(paper123, method, rows):
     assert trial.rows == rows and trial.rounds > 5
 
 
-def test_8_kib_fail_with_a_word_on_memory(valleyfill, tmp_path):
+def test_8_kib_fail_with_a_message_about_memory(valleyfill, tmp_path):
     options = "--out", tmp_path, "--chargers", "emulated", "--heap-kib", 8
     assert "memory" in valleyfill("plan", EXAMPLES / "paper123", *options, status=1).stderr
 
@@ -47,7 +47,7 @@ def test_the_peak_under_exact_does_not_depend_on_the_feeder():
 
 
 def test_the_heap_does_not_grow_with_the_rounds(paper123):
-    run = memory.endure(paper123, 2_000)  # `bench memory` plays 10,000
+    run = memory.run_endurance(paper123, 2_000)  # `bench memory` plays 10,000
     # The collector is conservative, so a few blocks come and go. One lost in 100 rounds would show.
     assert run.late.live_bytes <= run.early.live_bytes + 256
     assert run.late.working_peak_bytes <= run.early.working_peak_bytes + 256
@@ -56,9 +56,11 @@ def test_the_heap_does_not_grow_with_the_rounds(paper123):
 def test_the_computed_time_on_a_bus_is_what_a_bus_carries(paper123):
     alone = run_trial(paper123, "exact", max_rounds=8).traffic
     bus = run_trial(paper123, "exact", max_rounds=8, boards=link.BUS_BOARDS).traffic
-    figure = link.LinkFigure("exact", 122, 0, 8, False, 0, alone.shared_bytes, alone.own_bytes)
+    measured = link.LinkMeasurement("exact", 122, 0, 8, False, 0, alone.shared_bytes, alone.own_bytes)
     # Uploads differ from car to car, and a busy machine repeats some frames.
-    assert link.wire_time(figure).bus_s == pytest.approx((bus.shared_bytes + bus.own_bytes) / 11520, rel=0.35)
+    assert link.wire_time(measured).bus_s == pytest.approx(
+        (bus.shared_bytes + bus.own_bytes) / 11520, rel=0.35
+    )
 
 
 def test_bench_memory(valleyfill, tmp_path):
@@ -82,7 +84,7 @@ def test_bench_link(valleyfill, tmp_path):
     figures = json.loads(valleyfill("bench", "link", "--quick", "--json", "--out", tmp_path).stdout)
     assert figures == json.loads((tmp_path / "link.json").read_text())
     for measured, computed in zip(figures["measured"]["plans"], figures["computed"]["plans"], strict=True):
-        # The host's own count and the emulator's, which also has the roll call.
+        # The host's own count and the emulator's, which also includes the discovery of the board.
         counted = measured["bytes_per_round"] * measured["rounds"]
         assert counted == pytest.approx(measured["shared_bytes"] + measured["own_bytes"], abs=2000)
         assert 0 < computed["own_link_s"] < computed["bus_s"]

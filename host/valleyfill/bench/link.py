@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 from valleyfill.bench.cases import load_case
 from valleyfill.bench.trial import METHODS, run_trial
@@ -11,14 +11,14 @@ from valleyfill.links.ports import DEFAULT_BAUD
 log = logging.getLogger(__name__)
 
 SLOTS = 52
-BUS_BOARDS = 32  # what RS-485 allows of ordinary transceivers
+BUS_BOARDS = 32  # the most that an RS-485 bus carries with ordinary transceivers
 _BITS_PER_BYTE = 10
 _FLOAT32_BYTES = 4
 
 
 @dataclass(frozen=True)
-class LinkFigure:
-    """For one board on a link of its own, both ways, with framing and authentication."""
+class LinkMeasurement:
+    """The bytes to and from one board on a link of its own, with framing and authentication."""
 
     method: str
     nodes: int
@@ -26,13 +26,17 @@ class LinkFigure:
     rounds: int
     converged: bool
     bytes_per_round: float
-    shared_bytes: int  # of the whole plan, from the roll call on: the broadcasts
-    own_bytes: int  # and all else
+    shared_bytes: int  # the broadcasts of the whole plan, including the discovery of the board
+    own_bytes: int  # all other frames
+
+    @property
+    def total_bytes(self) -> int:
+        return self.shared_bytes + self.own_bytes
 
 
 @dataclass(frozen=True)
 class WireTime:
-    """The time on the wire alone. A board's own work and a bus's turnarounds come on top."""
+    """The time on the wire alone. It leaves out a board's work, and a bus's changes of direction."""
 
     method: str
     nodes: int
@@ -41,24 +45,25 @@ class WireTime:
     bus_s: float
 
 
-def measure(nodes: Sequence[int], max_rounds: int | None = None) -> list[LinkFigure]:
-    figures = []
+def measure(nodes: Sequence[int], max_rounds: int | None = None) -> list[LinkMeasurement]:
+    plans = []
     for size in nodes:
         scenario = load_case(size, SLOTS)
         for method in METHODS:
             log.info("Planning %d nodes by %s", size, method)
             trial = run_trial(scenario, method, max_rounds=max_rounds)
-            outcome = trial.rounds, trial.converged, round(trial.bytes_per_round, 1)
-            traffic = trial.traffic.shared_bytes, trial.traffic.own_bytes
-            figures.append(LinkFigure(method, size, trial.rows, *outcome, *traffic))
-    return figures
+            per_round, traffic = round(trial.bytes_per_round, 1), asdict(trial.traffic)
+            plans.append(
+                LinkMeasurement(method, size, trial.rows, trial.rounds, trial.converged, per_round, **traffic)
+            )
+    return plans
 
 
-def wire_time(figure: LinkFigure) -> WireTime:
-    """The boards of the bus are taken to be of one group, so that they hear the same prices."""
+def wire_time(plan: LinkMeasurement) -> WireTime:
+    """This assumes that the boards on the bus are in one group, and so share every broadcast of prices."""
 
     def seconds(boards: int) -> float:
-        return round((figure.shared_bytes + boards * figure.own_bytes) * _BITS_PER_BYTE / DEFAULT_BAUD, 2)
+        return round((plan.shared_bytes + boards * plan.own_bytes) * _BITS_PER_BYTE / DEFAULT_BAUD, 2)
 
-    duals_bytes = figure.rows * SLOTS * _FLOAT32_BYTES or None
-    return WireTime(figure.method, figure.nodes, duals_bytes, seconds(1), seconds(BUS_BOARDS))
+    duals_bytes = plan.rows * SLOTS * _FLOAT32_BYTES or None
+    return WireTime(plan.method, plan.nodes, duals_bytes, seconds(1), seconds(BUS_BOARDS))

@@ -1,4 +1,4 @@
-"""One plan in which emulated boards play the last cars of the fleet, and models play the others."""
+"""A trial is one plan in which the fleet's last chargers are emulated boards, and the others are models."""
 
 import logging
 import tempfile
@@ -22,8 +22,8 @@ METHODS: tuple[Method, ...] = ("spds", "spmds", "exact")
 
 
 @dataclass(frozen=True)
-class Trial:
-    rows: int  # of the slice that the method needs; 0 where any will do
+class TrialResult:
+    rows: int  # the size of slice that the method needs; 0 for exact, which adapts to any size
     rounds: int
     converged: bool
     bytes_per_round: float
@@ -31,7 +31,7 @@ class Trial:
     traffic: Traffic
 
 
-def usual_rows() -> int:
+def default_slice_rows() -> int:
     return load_profile(DEFAULT_BOARD).rows
 
 
@@ -43,19 +43,19 @@ def run_trial(
     heap_kib: int | None = None,
     output: bool = False,
     boards: int = 1,
-) -> Trial:
-    """The boards have the usual buffers, but for a slice that is made as large as the method needs."""
+) -> TrialResult:
+    """The boards have the default buffers, except that their slice is enlarged if the method needs it."""
     rows = 0
     if method != "exact":
         grouping = group_nodes(build_grid(scenario), scenario.spmds.groups, reduce=method == "spmds")
         rows = grouping.n - grouping.d
-    settings = {"rows": max(rows, usual_rows()), "output": {"kind": "simulated"} if output else None}
-    with on_the_bench(scenario.fleet.ids[-boards:], heap_kib, settings) as (emulator, hardware):
+    settings = {"rows": max(rows, default_slice_rows()), "output": {"kind": "simulated"} if output else None}
+    with emulated_boards(scenario.fleet.ids[-boards:], heap_kib, settings) as (emulator, hardware):
         result = plan(scenario, method, hardware=hardware, max_rounds=max_rounds)
         heaps = emulator.heaps()
         if result.schedules.silent or not result.boards or not heaps:
             raise ValleyfillError(f"the emulated board dropped out of the plan by {method}")
-        return Trial(
+        return TrialResult(
             rows=rows,
             rounds=len(result.outcome.history),
             converged=result.outcome.stopped is None,
@@ -66,11 +66,11 @@ def run_trial(
 
 
 @contextmanager
-def on_the_bench(
+def emulated_boards(
     ids: tuple[str, ...], heap_kib: int | None, settings: Mapping[str, Any]
 ) -> Iterator[tuple[Emulator, Hardware]]:
-    """Emulated boards on one port, and the way to plan with them."""
-    with tempfile.TemporaryDirectory() as folder, _no_warnings():
+    """Start emulated boards on one port. Yields their emulator, and the `Hardware` that reaches them."""
+    with tempfile.TemporaryDirectory() as folder, _warnings_hidden():
         keys = Keys.open(Path(folder, "keys.json"))
         with Emulator(
             dict.fromkeys(ids, ()), keys, heap_kib=heap_kib, ports=1, settings=settings
@@ -79,17 +79,12 @@ def on_the_bench(
 
 
 @contextmanager
-def _no_warnings() -> Iterator[None]:
-    """That models play most cars, and that a plan was cut short, is as intended here."""
-    logs = [
-        logging.getLogger(f"valleyfill.{name}")
-        for name in ("chargers", "planning", "simulation.emulator.process")
-    ]
-    levels = [log.level for log in logs]
-    for log in logs:
-        log.setLevel(logging.ERROR)
+def _warnings_hidden() -> Iterator[None]:
+    """A trial would warn that most chargers are models, or that a board ran out of memory, as intended."""
+    log = logging.getLogger("valleyfill")
+    level = log.level
+    log.setLevel(logging.ERROR)
     try:
         yield
     finally:
-        for log, level in zip(logs, levels, strict=True):
-            log.setLevel(level)
+        log.setLevel(level)
