@@ -14,6 +14,7 @@ from typing import Literal, get_args
 from threadpoolctl import threadpool_limits
 
 from valleyfill.assessment import assess
+from valleyfill.chargers.base import ConnectOptions, PlanRequest, Purpose
 from valleyfill.chargers.connect import connect
 from valleyfill.chargers.hardware import Hardware
 from valleyfill.chargers.planning import Planners
@@ -97,7 +98,11 @@ def _plan_with_chargers(
     scenario: Scenario, grid: Grid, method: Method, hardware: Hardware, control: SolveOptions
 ) -> Plan:
     solve = _solver(scenario, grid, method)
-    with connect(scenario.fleet, scenario.horizon, grid.points, hardware, control.told_to_stop) as chargers:
+    fleet, horizon = scenario.fleet, scenario.horizon
+    with connect(
+        ConnectOptions(hardware, Purpose.PLAN, fleet, horizon.slots, control.told_to_stop)
+    ) as backend:
+        chargers = backend.planners(PlanRequest(fleet, horizon, grid.points))
         started = time.perf_counter()
         with _stop_safely_on_ctrl_c(control.interrupt):
             outcome = solve(grid, chargers, control)

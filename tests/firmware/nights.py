@@ -45,10 +45,6 @@ def awkward_fleet(slots=24, min_kw=0.0):
     )
 
 
-def point_of(fleet):
-    return {name: POINTS.index(bus) for name, bus in zip(fleet.ids, fleet.buses, strict=True)}
-
-
 STEPS = (
     Step(0.1, bound=True),
     Step(0.01, exponent=2, shrink=0.98),

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.firmware.nights import POINTS, awkward_fleet, night, point_of, rounds
-from valleyfill.chargers.boards.planners import BoardPlanners
+from tests.firmware.nights import POINTS, awkward_fleet, night, rounds
+from valleyfill.chargers.base import PlanRequest
 from valleyfill.chargers.model.planners import ModelPlanners
 from valleyfill.chargers.planning import Prices, Step
+from valleyfill.chargers.serial.planners import BoardPlanners
 from valleyfill.problem.fleet import stays_by_charger
 
 KW = 5e-3  # a few levels of the largest charger
@@ -33,7 +34,7 @@ def assert_same_schedules(heard, expected):
 def test_boards_and_models_agree_round_by_round(boards, slots, rows, min_kw):
     fleet, horizon = awkward_fleet(slots, min_kw), night(slots)
     network, _ = boards(stays_by_charger(fleet), slots=max(slots, 96))
-    wired = BoardPlanners(network, point_of(fleet), len(POINTS), horizon)
+    wired = BoardPlanners(network, PlanRequest(fleet, horizon, POINTS, load_stays=False))
     model = ModelPlanners(fleet, horizon, POINTS)
     heard, expected = wired.begin(), model.begin()
     assert_same_sums(heard.sums, expected.sums)
@@ -52,7 +53,7 @@ def test_boards_and_models_agree_round_by_round(boards, slots, rows, min_kw):
 def test_boards_that_restart_before_every_round_end_in_the_same_place(boards, min_kw):
     fleet, horizon = awkward_fleet(min_kw=min_kw), night()
     network, restart = boards({name: [] for name in fleet.ids})
-    wired = BoardPlanners(network, point_of(fleet), len(POINTS), horizon, stays=stays_by_charger(fleet))
+    wired = BoardPlanners(network, PlanRequest(fleet, horizon, POINTS))
     model = ModelPlanners(fleet, horizon, POINTS)
     assert_same_sums(wired.begin(empty=True).sums, model.begin(empty=True).sums)
     for slices, step, prices in rounds(seed=1):
@@ -68,15 +69,14 @@ def test_a_warm_start_is_projected_onto_the_new_stay(boards):
     fleet, horizon = awkward_fleet(), night()
     warm_kw = np.random.default_rng(0).uniform(0, 3.5, (len(fleet.ids), horizon.slots))
     network, _ = boards(stays_by_charger(fleet))
-    warm = dict(zip(fleet.ids, warm_kw, strict=True))
-    heard = BoardPlanners(network, point_of(fleet), len(POINTS), horizon, warm_kw=warm).begin()
+    heard = BoardPlanners(network, PlanRequest(fleet, horizon, POINTS, False, warm_kw)).begin()
     assert_same_sums(heard.sums, ModelPlanners(fleet, horizon, POINTS, warm_kw=warm_kw).begin().sums)
 
 
 def test_energy_and_rates_hold_however_steep_the_prices(boards):
     fleet, horizon = awkward_fleet(), night()
     network, _ = boards(stays_by_charger(fleet))
-    wired = BoardPlanners(network, point_of(fleet), len(POINTS), horizon)
+    wired = BoardPlanners(network, PlanRequest(fleet, horizon, POINTS, load_stays=False))
     wired.begin()
     need_kwh = np.bincount(fleet.charger, fleet.need_kwh(horizon))
     cap_kw = np.zeros((len(fleet.ids), horizon.slots))

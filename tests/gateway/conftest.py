@@ -53,7 +53,7 @@ def start(broker, own, paper13):
     """Starts a gateway in a thread, with models for one third of paper13's chargers."""
 
     def start(third, tamper=lambda sums: sums):
-        return own(rig.ThreadGateway(broker.url, rig.WatchedSite(paper13.fleet.ids[third::3], tamper)))
+        return own(rig.ThreadGateway(broker.url, rig.TamperedBackend(paper13.fleet.ids[third::3], tamper)))
 
     return start
 

@@ -9,12 +9,16 @@ import subprocess
 import sys
 import threading
 import time
+from contextlib import contextmanager
 
 from paho.mqtt import client as paho
 
-from valleyfill.chargers.broker.access import read_access
+from valleyfill import Hardware
+from valleyfill.chargers.base import ConnectOptions, PlanRequest, Purpose
+from valleyfill.chargers.connect import connect
+from valleyfill.chargers.model.backend import ModelBackend
+from valleyfill.chargers.mqtt.broker_settings import read_broker_settings
 from valleyfill.gateway.service import Gateway
-from valleyfill.gateway.site import ModelSite
 
 MOSQUITTO = shutil.which(
     "mosquitto", path=os.pathsep.join([*os.get_exec_path(), "/usr/sbin", "/usr/local/sbin"])
@@ -32,6 +36,12 @@ def until(condition, seconds=90):
 def free_port():
     with socket.create_server(("127.0.0.1", 0)) as probe:
         return probe.getsockname()[1]
+
+
+@contextmanager
+def planners_behind(url, fleet, horizon, points):
+    with connect(ConnectOptions(Hardware(broker=url), Purpose.PLAN, fleet)) as backend:
+        yield backend.planners(PlanRequest(fleet, horizon, points))
 
 
 class Broker:
@@ -63,8 +73,8 @@ class Broker:
 
 
 class ThreadGateway:
-    def __init__(self, url, site, credentials=None):
-        gateway = Gateway(read_access(url, credentials), site)
+    def __init__(self, url, backend, credentials=None):
+        gateway = Gateway(read_broker_settings(url, credentials), backend)
         self.name, self._stop = gateway.name, threading.Event()
         self._thread = threading.Thread(target=gateway.serve, args=[self._stop], daemon=True)
         self._thread.start()
@@ -109,7 +119,7 @@ class Tap:
     """Any other client of the broker. `heard` has the topic and payload of all that it was let see."""
 
     def __init__(self, url, credentials=None, on_message=None):
-        access = read_access(url, credentials)
+        access = read_broker_settings(url, credentials)
         self.heard, self._reasons, subscribed = [], {}, threading.Event()
         self._client = client = paho.Client(paho.CallbackAPIVersion.VERSION2, protocol=paho.MQTTv5)
         if access.username:
@@ -155,15 +165,15 @@ def kind_of(payload):
     return (message.get("task") or message.get("answer") or message)["kind"]
 
 
-class WatchedSite(ModelSite):
+class TamperedBackend(ModelBackend):
     """Model chargers. Each of their sums passes through `tamper` on its way out."""
 
     def __init__(self, ids, tamper):
         super().__init__(ids)
         self._tamper = tamper
 
-    def chargers(self, begin):
-        chargers = super().chargers(begin)
+    def planners(self, request):
+        chargers = super().planners(request)
         update = chargers.update
         chargers.update = lambda step, prices: self._tamper(update(step, prices))
         return chargers

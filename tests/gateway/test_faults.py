@@ -8,11 +8,10 @@ from itertools import count
 import numpy as np
 import pytest
 
-from tests.gateway.rig import Tap, kind_of, until
+from tests.gateway.rig import Tap, kind_of, planners_behind, until
 from valleyfill import Hardware, ValleyfillError, plan
-from valleyfill.chargers.broker.access import read_access
-from valleyfill.chargers.broker.hub import Hub
-from valleyfill.chargers.connect import connect
+from valleyfill.chargers.mqtt.broker_settings import read_broker_settings
+from valleyfill.chargers.mqtt.gateway_pool import GatewayPool
 from valleyfill.chargers.planning import Prices, Step
 from valleyfill.methods.base import SolveOptions
 
@@ -20,12 +19,12 @@ TILT = (Prices(np.linspace(-1, 1, 52), np.zeros((0, 52))),)
 
 
 def chargers_of(scenario, url):
-    return connect(scenario.fleet, scenario.horizon, sorted(set(scenario.fleet.buses)), Hardware(broker=url))
+    return planners_behind(url, scenario.fleet, scenario.horizon, sorted(set(scenario.fleet.buses)))
 
 
 def impatient(chargers, seconds=0.2):
     """Shortens only the wait for a lost gateway, since a busy machine may be slow to start one."""
-    chargers._hub.access = replace(chargers._hub.access, return_s=seconds)
+    chargers._pool.settings = replace(chargers._pool.settings, return_s=seconds)
     return chargers
 
 
@@ -158,7 +157,7 @@ def test_rubbish_on_every_topic_is_named_once_and_ignored(broker, own, start, pa
 
     def litter(_):
         for topic in ("coordinator", f"orders/{names[0]}", f"gateways/{names[0]}"):
-            for payload in (b"\x80\x04K\x01.", b"[]", b'{"version": 2, "kind": "beat"}'):
+            for payload in (b"\x80\x04K\x01.", b"[]", b'{"version": 2, "kind": "heartbeat"}'):
                 tap.verdict(f"valleyfill/{topic}", payload)
 
     assert plan(paper13, hardware=Hardware(broker=broker.url), on_round=litter).ok
@@ -178,6 +177,10 @@ def test_a_second_coordinator_refuses_to_start_and_the_first_goes_on(broker, sta
 
 
 def test_a_coordinator_that_still_waits_for_gateways_holds_the_topic(broker):
-    access = read_access(broker.url)
-    with Hub(access), pytest.raises(ValleyfillError, match="another coordinator"), Hub(access) as second:
-        second.gather(["ev1"])
+    access = read_broker_settings(broker.url)
+    with (
+        GatewayPool(access),
+        pytest.raises(ValleyfillError, match="another coordinator"),
+        GatewayPool(access) as second,
+    ):
+        second.wait_for(["ev1"])

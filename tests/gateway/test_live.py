@@ -11,15 +11,17 @@ import numpy as np
 import pytest
 
 from tests.gateway.rig import Command, Tap, ThreadGateway, until
+from tests.outputs.bench import BenchSite, Grants
 from valleyfill import Hardware, load_scenario
-from valleyfill.chargers.broker.access import read_access
-from valleyfill.chargers.broker.hub import Hub
-from valleyfill.chargers.live.base import Grants
-from valleyfill.chargers.live.connect import connect_live
-from valleyfill.chargers.live.driver import Inbox, Wish
+from valleyfill.chargers.base import ConnectOptions, Purpose
+from valleyfill.chargers.connect import connect
+from valleyfill.chargers.mqtt.broker_settings import read_broker_settings
+from valleyfill.chargers.mqtt.gateway_pool import GatewayPool
+from valleyfill.chargers.requests import DriverRequest
+from valleyfill.chargers.serial.backend import SerialBackend
+from valleyfill.chargers.serial.inbox import Inbox
 from valleyfill.files import EXAMPLES
 from valleyfill.gateway import service
-from valleyfill.gateway.site import BoardSite
 from valleyfill.links.keys import Keys
 from valleyfill.links.network import Network
 from valleyfill.simulation.emulator.emulator import Emulator
@@ -57,7 +59,7 @@ def networks(emulator):
 
 def test_a_simulated_night_charges_every_car(broker, networks, own, street, tmp_path):
     for network in networks:
-        own(ThreadGateway(broker.url, BoardSite(network)))
+        own(ThreadGateway(broker.url, SerialBackend(network)))
     run = own(
         Command(tmp_path, "run", street, "--simulate", "--broker", broker.url, "--out", tmp_path / "out")
     )
@@ -75,24 +77,25 @@ def test_a_real_night_goes_on_while_gateways_come_and_go(broker, networks, own, 
     scenario, tap = load_scenario(street), own(Tap(broker.url))
     night = replace(scenario.horizon, start_s=round(time.time()) + 600)
     inbox = Inbox(None)
-    first = own(ThreadGateway(broker.url, BoardSite(networks[0], inbox)))
+    first = own(ThreadGateway(broker.url, SerialBackend(networks[0], inbox)))
     hardware = Hardware(broker=f"{broker.url}?wait=3")
 
-    with inbox, connect_live(scenario.fleet, ("633", "671", "652"), hardware) as chargers:
+    with inbox, connect(ConnectOptions(hardware, Purpose.RUN, scenario.fleet)) as backend:
+        chargers = BenchSite(backend, scenario.fleet)
 
         def heard():
             return chargers.poll(night, time.time()).heard.tolist()
 
         assert heard() == [True, True, False, False]
-        own(ThreadGateway(broker.url, BoardSite(networks[1])))
+        own(ThreadGateway(broker.url, SerialBackend(networks[1])))
         until(lambda: all(heard()))
 
         with ThreadPoolExecutor() as driver:
-            wish = Wish(need_kwh=3, hours=4, max_kw=3, plugged=True)
-            told = driver.submit(inbox.post, "a", wish.orders(), 60)
+            request = DriverRequest(need_kwh=3, leave_in_hours=4, max_kw=3, plugged=True)
+            told = driver.submit(inbox.post, "a", request, 60)
             until(lambda: heard() and told.done())
             told.result()
-        _, planners = chargers.replan(night, 0, np.array([0]))
+        _, planners = chargers.planners(night, 0, np.array([0]))
         planners.begin()
         kw = planners.finish().kw
         assert kw.sum() * night.slot_hours == pytest.approx(3, abs=0.01)
@@ -102,7 +105,7 @@ def test_a_real_night_goes_on_while_gateways_come_and_go(broker, networks, own, 
         first.kill()
         assert heard() == [False, False, True, True]
         assert not chargers.grant(night, grants).any()
-        own(ThreadGateway(broker.url, BoardSite(networks[0])))
+        own(ThreadGateway(broker.url, SerialBackend(networks[0])))
         until(lambda: all(heard()))
         assert chargers.grant(night, grants).all()
 
@@ -110,10 +113,13 @@ def test_a_real_night_goes_on_while_gateways_come_and_go(broker, networks, own, 
 def test_a_board_that_was_off_is_found_and_announced(broker, emulator, own, monkeypatch):
     monkeypatch.setattr(service, "SEARCH_EVERY_S", 0.3)
     emulator.set_linked("b", False)
-    with Network(emulator.urls[:1], Keys.open()) as network, Hub(read_access(broker.url)) as hub:
-        gateway = own(ThreadGateway(broker.url, BoardSite(network)))
-        hub.gather(["a"])
-        assert hub.owners().keys() == {"a"}
+    with (
+        Network(emulator.urls[:1], Keys.open()) as network,
+        GatewayPool(read_broker_settings(broker.url)) as pool,
+    ):
+        gateway = own(ThreadGateway(broker.url, SerialBackend(network)))
+        pool.wait_for(["a"])
+        assert pool.owners().keys() == {"a"}
         emulator.set_linked("b", True)
-        until(lambda: hub.owners().keys() == {"a", "b"})
+        until(lambda: pool.owners().keys() == {"a", "b"})
         gateway.kill()

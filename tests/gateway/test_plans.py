@@ -6,12 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tests.gateway.rig import Tap, ThreadGateway, kind_of, until
+from tests.gateway.rig import Tap, ThreadGateway, kind_of, planners_behind, until
 from valleyfill import Hardware, InputError, ValleyfillError, load_scenario, plan, save
-from valleyfill.chargers.connect import connect
+from valleyfill.chargers.model.backend import ModelBackend
 from valleyfill.chargers.model.planners import ModelPlanners
 from valleyfill.chargers.planning import Action, Prices, Slices, Step
-from valleyfill.gateway.site import ModelSite
 
 
 def assert_same(one, other):
@@ -42,7 +41,7 @@ def test_a_restarted_gateway_is_brought_back_to_all_that_it_held(broker, start, 
         Step(0.0, action=Action.TRIM, keep=True, relaxed=(0, 100)),
         Step(0.1, exponent=2, shrink=0.98, relaxed=(0, 0), bound=True),
     ]
-    with connect(fleet, horizon, points, Hardware(broker=broker.url)) as far:
+    with planners_behind(broker.url, fleet, horizon, points) as far:
         assert_same(far.begin().sums, near.begin().sums)
         for number, step in enumerate(steps):
             if number % 2 == 0:
@@ -66,10 +65,10 @@ def test_a_round_carries_sums_and_own_prices_however_many_cars_there_are(broker,
     fleet, horizon = paper13.fleet, paper13.horizon
     points = sorted(set(fleet.buses))
     here = np.flatnonzero(np.isin(fleet.points_of(points), [0, 1]))
-    own(ThreadGateway(broker.url, ModelSite([fleet.ids[i] for i in here])))
+    own(ThreadGateway(broker.url, ModelBackend([fleet.ids[i] for i in here])))
     tap = own(Tap(broker.url))
     for cars in (here[::10], here):
-        with connect(fleet.select(cars), horizon, points, Hardware(broker=broker.url)) as chargers:
+        with planners_behind(broker.url, fleet.select(cars), horizon, points) as chargers:
             chargers.begin()
             chargers.set_slices(Slices(np.arange(len(points)), np.zeros((len(points), 0))))
             chargers.update(Step(0.1), (Prices(np.arange(52.0), np.zeros((0, 52))),) * len(points))
@@ -108,15 +107,15 @@ def test_a_gateway_on_another_topic_is_not_seen(broker, start, paper13):
 
 
 def test_gateways_of_another_fleet_are_bad_input(broker, own, paper13):
-    own(ThreadGateway(broker.url, ModelSite(["garage"])))
+    own(ThreadGateway(broker.url, ModelBackend(["garage"])))
     with pytest.raises(InputError, match="The gateways have garage"):
         plan(paper13, hardware=Hardware(broker=f"{broker.url}?wait=2"))
 
 
 def test_a_board_that_two_gateways_name_is_planned_once(broker, own, paper13, alone, caplog):
     ids = paper13.fleet.ids
-    own(ThreadGateway(broker.url, ModelSite(ids[:300])))
-    own(ThreadGateway(broker.url, ModelSite(ids[299:])))
+    own(ThreadGateway(broker.url, ModelBackend(ids[:300])))
+    own(ThreadGateway(broker.url, ModelBackend(ids[299:])))
     result = plan(paper13, hardware=Hardware(broker=broker.url))
     np.testing.assert_allclose(result.schedules.kw, alone.schedules.kw, atol=0.01)
     assert f"names {ids[299]}, which another gateway has and keeps" in caplog.text
@@ -125,6 +124,6 @@ def test_a_board_that_two_gateways_name_is_planned_once(broker, own, paper13, al
 def test_town_through_twenty_gateways_passes_the_referee(broker, own, reference, referee, tmp_path):
     town = load_scenario(reference / "cases" / "town")
     for number in range(20):
-        own(ThreadGateway(broker.url, ModelSite(town.fleet.ids[number::20])))
+        own(ThreadGateway(broker.url, ModelBackend(town.fleet.ids[number::20])))
     save(plan(town, hardware=Hardware(broker=broker.url)), tmp_path / "out")
     referee("town", tmp_path / "out")

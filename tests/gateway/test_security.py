@@ -10,7 +10,7 @@ import pytest
 
 from tests.gateway.rig import Broker, Command, Tap, ThreadGateway, kind_of, until
 from valleyfill import Hardware, ValleyfillError, plan
-from valleyfill.gateway.site import ModelSite
+from valleyfill.chargers.model.backend import ModelBackend
 
 DEPLOY = Path(__file__).parents[2] / "docs" / "deploy"
 USERS = ("coordinator", "north", "south")
@@ -64,8 +64,8 @@ def test_another_gateways_credentials_publish_neither_prices_nor_this_ones_sums(
     url, etc, own, paper13, alone
 ):
     ids = paper13.fleet.ids
-    own(ThreadGateway(url, ModelSite(ids[:250]), etc / "north.toml"))
-    own(ThreadGateway(url, ModelSite(ids[250:]), etc / "south.toml"))
+    own(ThreadGateway(url, ModelBackend(ids[:250]), etc / "north.toml"))
+    own(ThreadGateway(url, ModelBackend(ids[250:]), etc / "south.toml"))
     coordinator, north, south = (own(Tap(url, etc / f"{user}.toml")) for user in USERS)
 
     def forge(round_):

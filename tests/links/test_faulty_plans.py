@@ -8,19 +8,19 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.firmware.nights import POINTS, awkward_fleet, night, point_of, rounds
+from tests.firmware.nights import POINTS, awkward_fleet, night, rounds
 from tests.links.rig import Faults, Wire, make_boards, relay
 from tests.wire.peek import peek
-from valleyfill.chargers.boards.planners import BoardPlanners
+from valleyfill.chargers.base import PlanRequest
 from valleyfill.chargers.model.planners import ModelPlanners
 from valleyfill.chargers.planning import Prices, Step
+from valleyfill.chargers.serial.planners import BoardPlanners
 from valleyfill.errors import InputError, ValleyfillError
 from valleyfill.files import EXAMPLES
 from valleyfill.inputs.load import load_scenario
 from valleyfill.links.keys import Keys
 from valleyfill.links.link import Timeouts
 from valleyfill.links.network import Network
-from valleyfill.problem.fleet import stays_by_charger
 from valleyfill.simulation.emulator.emulator import Emulator
 from vfwire import planning
 
@@ -33,13 +33,11 @@ def bench():
     """The boards by id, their port, and a way to make chargers of them."""
     keys = Keys.ephemeral()
     boards = make_boards(keys, FLEET.ids)
-    patience = Timeouts(board_s=1, rest_s=0)
-    with Wire(boards) as port, Network([port.url], keys, FLEET.ids, patience) as network:
+    timeouts = Timeouts(board_s=1, rest_s=0)
+    with Wire(boards) as port, Network([port.url], keys, FLEET.ids, timeouts) as network:
 
         def chargers(horizon=NIGHT):
-            return BoardPlanners(
-                network, point_of(FLEET), len(POINTS), horizon, stays=stays_by_charger(FLEET)
-            )
+            return BoardPlanners(network, PlanRequest(FLEET, horizon, POINTS))
 
         yield dict(zip(FLEET.ids, boards, strict=True)), port, chargers
 

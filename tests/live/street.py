@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from valleyfill.inputs.load import load_scenario
-from valleyfill.live.asked import Run
-from valleyfill.live.running import run
+from valleyfill.live.options import RunOptions
+from valleyfill.simulation import rehearsal
 
 START = datetime.fromisoformat("2026-01-15 20:00")
 BUSES = ("near", "middle", "far")
@@ -71,8 +71,10 @@ def rehearse(folder, faults="", *, show=lambda _: None, saved=None, out="out", *
     if faults:
         options["faults"] = folder / "faults.toml"
         options["faults"].write_text(faults)
-    asked = Run(out=folder / out, simulate=True, **options)
-    return run(load_scenario(folder), asked, lambda *both: saved is None or saved.append(both), show)
+    run_options = RunOptions(out=folder / out, simulate=True, **options)
+    return rehearsal.rehearse(
+        load_scenario(folder), run_options, lambda *both: saved is None or saved.append(both), show
+    )
 
 
 def fault(kind, **keys):

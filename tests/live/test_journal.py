@@ -11,10 +11,10 @@ from pytest import approx
 
 from tests.live.street import VALLEY, car, fault, rehearse, street, write_baseline
 from valleyfill.chargers.hardware import Hardware
-from valleyfill.chargers.live.tape import Tape
 from valleyfill.errors import InputError
-from valleyfill.live.asked import Run
 from valleyfill.live.journal import Journal
+from valleyfill.live.options import RunOptions
+from valleyfill.simulation.replay_log import ReplayLog
 
 CARS = [car("a", "near", (0, 3), kwh=10), car("b", "near", (0.5, 2), kwh=11), car("c", "near", (1, 3), kwh=6)]
 
@@ -29,7 +29,7 @@ def folder(tmp_path):
 
 
 def test_a_death_before_any_write_loses_nothing_and_counts_nothing_twice(folder, monkeypatch):
-    """Every write is either to the journal, or to the boards, whose tape is written first."""
+    """Every write is either to the journal, or to the boards, whose replay_log is written first."""
     whole = rehearse(folder)
     left = 0
 
@@ -45,7 +45,7 @@ def test_a_death_before_any_write_loses_nothing_and_counts_nothing_twice(folder,
         return written
 
     monkeypatch.setattr(Journal, "write", mortal(Journal.write))
-    monkeypatch.setattr(Tape, "append", mortal(Tape.append))
+    monkeypatch.setattr(ReplayLog, "append", mortal(ReplayLog.append))
     for writes in count(1):
         left = writes
         with suppress(Killed):
@@ -171,7 +171,7 @@ def test_a_bad_script_is_refused_before_anything_is_written(folder, script, mess
     ("options", "message"),
     [
         ({"simulate": True, "method": "spmds"}, "may end with a limit broken"),
-        ({"simulate": True, "method": "central"}, "stay on the boards"),
+        ({"simulate": True, "method": "central"}, "the boards do not send"),
         ({"method": "uncontrolled"}, "only with --simulate"),
         ({"faults": Path("faults.toml")}, "only with --simulate"),
         ({}, "has no stand-ins"),
@@ -180,4 +180,4 @@ def test_a_bad_script_is_refused_before_anything_is_written(folder, script, mess
 )
 def test_what_cannot_be_run_is_refused(tmp_path, options, message):
     with pytest.raises(InputError, match=message):
-        Run(out=tmp_path, **options)
+        RunOptions(out=tmp_path, **options)

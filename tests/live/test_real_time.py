@@ -8,70 +8,70 @@ from pytest import approx
 
 from tests.live.street import START, VALLEY, car, crowd, street, write_baseline
 from valleyfill.chargers.hardware import Hardware
-from valleyfill.chargers.live.connect import simulate
-from valleyfill.chargers.live.events import Link, stay_events
 from valleyfill.errors import InputError
 from valleyfill.inputs.load import load_scenario
-from valleyfill.live import running
-from valleyfill.live.asked import Run
+from valleyfill.live import run as real_run
 from valleyfill.live.nights import drivers_on, night_number
+from valleyfill.live.options import RunOptions
+from valleyfill.simulation.events import Event, LinkChange, driver_events
+from valleyfill.simulation.rehearsal import simulate
 
 HOUR = 3600
 
 
-class Site:
+class SteppedSite:
     """Stands in for the ports and the wall clock. The boards outlive each `run`."""
 
     def __init__(self, folder, monkeypatch):
         self.folder, self.scenario, self.saved = folder, load_scenario(folder), []
         fleet, own = self.scenario.fleet, self.scenario.horizon
         nights = [night_number(own, number) for number in range(3)]
-        self.events = [e for night in nights for e in stay_events(drivers_on(fleet, own, night), night)]
+        self.events = [e for night in nights for e in driver_events(drivers_on(fleet, own, night), night)]
         self.start_s = own.start_s
-        monkeypatch.setattr(running, "connect_live", self._connect)
-        monkeypatch.setattr(running, "RealTime", lambda *_: self)
-        monkeypatch.setattr(running.time, "time", self.now)
+        monkeypatch.setattr(real_run, "connect", self._connect)
+        monkeypatch.setattr(real_run, "WallClock", lambda *_: self)
+        monkeypatch.setattr(real_run.time, "time", self.now)
 
     def run(self, from_hours, to_hours, **options):
         self._now_s, self._to_s = self.start_s + HOUR * from_hours, self.start_s + HOUR * to_hours
-        self._asked = Run(out=self.folder / "out", hardware=Hardware(ports=("stand-in",)), **options)
-        scenario = running.load(self.folder, self._asked)
-        return running.run(scenario, self._asked, lambda *both: self.saved.append(both), lambda _: None)
+        self._options = RunOptions(out=self.folder / "out", hardware=Hardware(ports=("stand-in",)), **options)
+        scenario = real_run.load(self.folder, self._options)
+        return real_run.run(scenario, self._options, lambda *both: self.saved.append(both), lambda _: None)
 
     def now(self):
         return self._now_s
 
-    def moments(self, night, number):
+    def polls(self, night, _interval_s, stop):
         while self._now_s < min(night.end_s, self._to_s):
-            yield False
+            yield
             self._now_s += 570 if (self._now_s - self.start_s) % 600 == 0 else 30
             self._catch_up()
         if self._now_s >= self._to_s:
-            self._asked.stop.set()
+            stop.set()
 
     def _catch_up(self):
-        if self._now_s > self._world.now_s:
-            self._world.advance(
-                self._now_s, [e for e in self.events if self._world.now_s < e.at_s <= self._now_s]
+        if self._now_s > self._simulator.now_s:
+            self._simulator.advance(
+                self._now_s, [e for e in self.events if self._simulator.now_s < e.at_s <= self._now_s]
             )
 
     @contextmanager
-    def _connect(self, fleet, points, _hardware):
-        tape = self.folder / "boards.sqlite"
-        with simulate(fleet, self.scenario.horizon, points, Hardware(), tape) as (chargers, self._world):
+    def _connect(self, options):
+        log_path = self.folder / "boards.sqlite"
+        with simulate(options.fleet, self.scenario.horizon.slots, Hardware(), log_path) as self._simulator:
             self._catch_up()
-            yield chargers
+            yield self._simulator
 
 
 def test_a_night_is_planned_ahead_of_each_slot_and_judged_by_the_boards(tmp_path, monkeypatch):
     cars = [*crowd(5), car("hurried", hours=(2.5, 4), kwh=11), car("greedy", hours=(10, 12), kwh=40)]
-    night = Site(street(tmp_path, cars, limit_kw=52), monkeypatch).run(-1, 12)
+    night = SteppedSite(street(tmp_path, cars, limit_kw=52), monkeypatch).run(-1, 12)
     assert night.ok, night.problems
     assert night.schedules.kw.sum(axis=1) == approx([*(row[4] for row in cars[:-1]), 14.8], abs=0.02)
 
 
 def test_a_night_that_ended_unattended_is_read_from_the_boards(tmp_path, monkeypatch):
-    site = Site(street(tmp_path, [car("ev", kwh=20)]), monkeypatch)
+    site = SteppedSite(street(tmp_path, [car("ev", kwh=20)]), monkeypatch)
     site.run(-1, 1)
     write_baseline(tmp_path, [0.9 * factor for factor in VALLEY], START + timedelta(days=1))
     site.run(23, 50, nights=1)
@@ -82,8 +82,11 @@ def test_a_night_that_ended_unattended_is_read_from_the_boards(tmp_path, monkeyp
 
 
 def test_a_board_that_misses_the_nights_end_is_read_when_it_returns(tmp_path, monkeypatch):
-    site = Site(street(tmp_path, [car("ev", kwh=20)]), monkeypatch)
-    site.events += [Link(site.start_s + HOUR, 0, up=False), Link(site.start_s + 13 * HOUR, 0, up=True)]
+    site = SteppedSite(street(tmp_path, [car("ev", kwh=20)]), monkeypatch)
+    site.events += [
+        Event(site.start_s + HOUR, 0, LinkChange(up=False)),
+        Event(site.start_s + 13 * HOUR, 0, LinkChange(up=True)),
+    ]
     (tmp_path / "out").mkdir()
     (tmp_path / "out" / "summary.json").touch()
     site.run(-1, 14)
@@ -96,8 +99,13 @@ def test_a_board_that_misses_the_nights_end_is_read_when_it_returns(tmp_path, mo
 
 @pytest.mark.parametrize("departure", [4, 6.5], ids=["gone", "about to leave"])
 def test_a_car_that_came_unseen_and_got_nothing_is_reported(tmp_path, monkeypatch, departure):
-    site = Site(street(tmp_path, [car("ev", hours=(1, departure), kwh=20)], limit_kw=45.5), monkeypatch)
-    site.events += [Link(site.start_s, 0, up=False), Link(site.start_s + 6.2 * HOUR, 0, up=True)]
+    site = SteppedSite(
+        street(tmp_path, [car("ev", hours=(1, departure), kwh=20)], limit_kw=45.5), monkeypatch
+    )
+    site.events += [
+        Event(site.start_s, 0, LinkChange(up=False)),
+        Event(site.start_s + 6.2 * HOUR, 0, LinkChange(up=True)),
+    ]
     night = site.run(-1, 12)
     [short] = night.shortfalls
     assert short.kwh == approx(20 - night.schedules.kw.sum(), abs=0.02)
@@ -105,7 +113,7 @@ def test_a_car_that_came_unseen_and_got_nothing_is_reported(tmp_path, monkeypatc
 
 
 def test_a_clock_that_is_days_behind_the_journal_is_refused(tmp_path, monkeypatch):
-    site = Site(street(tmp_path, [car("ev")]), monkeypatch)
+    site = SteppedSite(street(tmp_path, [car("ev")]), monkeypatch)
     site.run(47, 48)
     with pytest.raises(InputError, match="reached 2026-01-17 already"):
         site.run(0, 1)

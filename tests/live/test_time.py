@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from tests.live.street import car, rehearse, street
-from valleyfill.live.clock import Clock
+from valleyfill.live.clock import WallClock
 from valleyfill.live.nights import night_number, number_at
 from valleyfill.problem.horizon import Horizon
 
@@ -57,11 +57,11 @@ def test_no_night_is_an_hour_off_when_the_clocks_change(tmp_path, start, last_ho
 @pytest.mark.parametrize("set_by_s", [86400, -3600])
 def test_setting_the_clock_ends_no_lease(caplog, set_by_s):
     wall, steady = iter([1000, 1010 + set_by_s, 1020 + set_by_s]), iter([5, 15, 25])
-    clock = Clock(wall.__next__, steady.__next__)
+    clock = WallClock(wall.__next__, steady.__next__)
     assert [clock.now(), clock.now()] == approx([1010, 1020], abs=0.1)
     assert caplog.text.count("clock was set") == 1
 
 
 def test_a_drifting_crystal_is_followed():
-    clock = Clock(iter([0, 86404]).__next__, iter([0, 86400]).__next__)
+    clock = WallClock(iter([0, 86404]).__next__, iter([0, 86400]).__next__)
     assert clock.now() == approx(86404)

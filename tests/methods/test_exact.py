@@ -11,7 +11,7 @@ import valleyfill
 from tests.grid.examples import REGULATED, read_model
 from tests.methods.scenarios import crowded_scenario, fleet_of, random_scenario, scenario_of, valley
 from valleyfill.chargers.model.planners import ModelPlanners
-from valleyfill.chargers.planning import point_prices
+from valleyfill.chargers.price_rounding import point_prices
 from valleyfill.grid.build import build_grid
 from valleyfill.inputs.feeders.balanced import Branch
 from valleyfill.methods import exact

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import valleyfill
 from tests.methods.scenarios import fleet_of, scenario_of, valley
-from valleyfill.chargers.planning import point_prices
+from valleyfill.chargers.price_rounding import point_prices
 from valleyfill.inputs.feeders.balanced import Branch
 from valleyfill.methods.exact import newton
 from valleyfill.methods.exact.slicing import cut_slices

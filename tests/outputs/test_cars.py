@@ -9,9 +9,9 @@ import pytest
 from pytest import approx
 
 from tests.outputs.bench import OSLO, Bench, night_of
-from valleyfill.chargers.live import requests
-from valleyfill.chargers.live.events import Plug, PowerCut, Quirks, Unplug
 from valleyfill.chargers.planning import Prices, Step
+from valleyfill.chargers.simulated_events import CarBehaviour, Plug, PowerCut, Unplug
+from valleyfill.simulation.events import Event
 from vfwire import live
 
 
@@ -21,8 +21,9 @@ def tell(bench, usual, need_wh=-1, day_s=-1, in_s=-1, max_w=-1, min_w=-1):
     )
 
 
-def plug_without_a_word(bench):
-    bench.part.request(live.SIMULATE, {"ev": requests.simulate(0, live.PLUG, -1, -1, -1, -1)})
+def plug_with_the_default_need(bench):
+    payload = struct.pack(live.SIMULATE_LAYOUT, 0, live.PLUG, -1, -1, -1, -1)
+    list(bench.backend.services["ev"].handle(live.SIMULATE, payload))
 
 
 def planned_stay(bench, first=0):
@@ -37,7 +38,7 @@ def planned_stay(bench, first=0):
 )
 def test_a_car_with_quirks_is_charged_by_replanning_from_the_meter(quirks):
     bench = Bench(night_of(slots=24))
-    bench.now(Quirks, **quirks)
+    bench.now(CarBehaviour, **quirks)
     bench.plug(need_kwh=9.0)
     bench.commit([3] * 12)
     bench.follow_own_plans(first=1)
@@ -46,7 +47,7 @@ def test_a_car_with_quirks_is_charged_by_replanning_from_the_meter(quirks):
 
 def test_a_car_that_draws_less_is_reported_and_planned_for_as_it_is():
     bench = Bench()
-    bench.now(Quirks, share=0.5)
+    bench.now(CarBehaviour, share=0.5)
     bench.plug(need_kwh=4.0)
     bench.commit([2] * 8)
     bench.to(1)
@@ -57,7 +58,7 @@ def test_a_car_that_draws_less_is_reported_and_planned_for_as_it_is():
 
 def test_a_car_that_will_not_wake_is_woken_twice_and_then_gives_up_its_capacity():
     bench = Bench()
-    bench.now(Quirks, wakes_after=255)
+    bench.now(CarBehaviour, wakes_after=255)
     bench.plug()
     bench.commit([3] * 8)
     bench.to(7)
@@ -75,7 +76,7 @@ def test_the_planner_is_told_of_the_starts_already_used_also_after_a_power_cut()
     bench.to(4.5)
     bench.replan(5)
     assert bench.board.planner.stays[0][5:] == [1, True]
-    bench.to(7, PowerCut(bench.at(6.5), 0))
+    bench.to(7, Event(bench.at(6.5), 0, PowerCut()))
     bench.poll()
     bench.replan(7)
     assert bench.board.planner.stays[0][5:] == [1, False]
@@ -104,7 +105,7 @@ def test_a_driver_changes_one_stay_and_the_next_has_the_default_again():
     bench = Bench()
     tell(bench, True, need_wh=12000, day_s=6 * 3600, max_w=2300)
     bench.now(PowerCut)
-    plug_without_a_word(bench)
+    plug_with_the_default_need(bench)
     assert planned_stay(bench) == ("16 06:00", 12.0, 2.3)
     bench.commit([2])
     bench.to(1)
@@ -112,7 +113,7 @@ def test_a_driver_changes_one_stay_and_the_next_has_the_default_again():
     assert bench.poll().stale[0]
     assert planned_stay(bench, 1) == ("15 23:15", 4.5, 2.3)
     bench.now(Unplug)
-    plug_without_a_word(bench)
+    plug_with_the_default_need(bench)
     assert planned_stay(bench, 1) == ("16 06:00", 12.0, 2.3)
 
 
@@ -122,7 +123,7 @@ def test_a_driver_changes_one_stay_and_the_next_has_the_default_again():
 )
 def test_seven_in_the_morning_is_seven_when_the_clocks_change(start, leave):
     bench = Bench(night_of(start=start))
-    plug_without_a_word(bench)
+    plug_with_the_default_need(bench)
     assert planned_stay(bench)[0] == leave
 
 
@@ -159,7 +160,10 @@ def test_what_a_car_lacks_counts_in_its_own_night_alone(arrival, due, unplugged,
     """The first night has slots 0 to 8, and the boards hear of the second, 96 to 104, in slot 10."""
     bench = Bench()
     nights = bench.night, replace(bench.night, start_s=bench.at(96))
-    events = Plug(bench.at(arrival), 0, bench.at(due), 3.0, 7.4), Unplug(bench.at(unplugged), 0)
+    events = (
+        Event(bench.at(arrival), 0, Plug(bench.at(due) - bench.at(arrival), 3.0, 7.4)),
+        Event(bench.at(unplugged), 0, Unplug()),
+    )
     bench.to(10, *(event for event in events if event.at_s <= bench.at(10)))
     assert bench.chargers.meters(nights[0]).unmet_kwh[0] == lacking[0]
     bench.chargers.poll(nights[1], bench.at(10))

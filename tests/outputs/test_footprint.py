@@ -6,11 +6,10 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from tests.outputs.bench import grants_of, night_of
+from tests.outputs.bench import BenchSite, grants_of, night_of
 from valleyfill.boardkit.compiling import compile_module
-from valleyfill.chargers.live.boards import LiveBoards
-from valleyfill.chargers.live.linked import LinkedPart
 from valleyfill.chargers.planning import Prices, Step
+from valleyfill.chargers.serial.backend import SerialBackend
 from valleyfill.links.keys import Keys
 from valleyfill.links.network import Network
 from valleyfill.simulation.emulator import emulator as emulator_module
@@ -43,7 +42,7 @@ PWM = ADC = Pin = UART
 @pytest.mark.parametrize("kind", OUTPUTS)
 def test_a_replan_with_a_minimum_rate_fits_beside_the_output(kind, monkeypatch):
     def options(heap_bytes, imports):
-        imports = ["machine" if name.endswith("rehearsal") else name for name in imports]
+        imports = ["machine" if "simulation" in name else name for name in imports]
         modules = {"machine.mpy": compile_module("machine.py", MACHINE)}
         return process.machine_options(heap_bytes, [*imports, f"vfcharger.outputs.{kind}"], modules)
 
@@ -53,12 +52,12 @@ def test_a_replan_with_a_minimum_rate_fits_beside_the_output(kind, monkeypatch):
         Emulator({"ev": []}, keys, heap_kib=48, settings=settings, real_time=False) as emulator,
         Network(emulator.urls, keys) as network,
     ):
-        chargers = LiveBoards(["ev"], [LinkedPart(network, {"ev": "bus"}, ["bus"])])
+        chargers = BenchSite(SerialBackend(network))
         for _ in range(20):
             emulator.advance(0.3)
             status = chargers.poll(night, night.start_s)
         assert status.wants_energy[0]
-        planners = chargers.replan(night, 0, np.arange(1))[1]
+        planners = chargers.planners(night, 0, np.arange(1))[1]
         planners.begin()
         sums = planners.update(Step(0.1, relaxed=(0, 0)), (Prices(np.cos(np.arange(96)), np.zeros((0, 96))),))
         assert sums.kw.sum() / 4 == approx(20, abs=0.01)

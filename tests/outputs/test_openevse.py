@@ -8,14 +8,12 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from tests.outputs.bench import grants_of, night_of
+from tests.outputs.bench import BenchSite, ServiceBackend, grants_of, night_of
 from tests.outputs.evse import Evse, number, xor
-from valleyfill.chargers.live.boards import LiveBoards
-from valleyfill.chargers.live.world import World
 from valleyfill.errors import InputError
+from valleyfill.simulation.simulator import Simulator
 from vfcharger.control import attach
 from vfwire import live
-from vfwire.messages import Refusal
 
 TICK_MS = 100
 
@@ -27,20 +25,15 @@ class Rig:
         self.evse, self.folder = Evse(**traits), str(folder)
         with_machine("openevse", UART=lambda *_, **__: self.evse)
         self.night, self.now_ms = night_of(slots=6, slot_s=120), 0
-        self.chargers = LiveBoards(["ev"], [], self.request)
+        self.backend = ServiceBackend({})
+        self.chargers = BenchSite(self.backend)
         self.boot()
         self.run(3)
 
     def boot(self):
         settings = {"slots": 96, "output": {"kind": "openevse", "uart": 1, "tx": 4, "rx": 5, "max_amps": 32}}
         charger = SimpleNamespace(planner=SimpleNamespace(), add=lambda service: None)
-        self.board = attach(charger, settings, self.folder)
-
-    def request(self, kind, payloads):
-        try:
-            return {"ev": self.board.handle(kind, payloads["ev"])}
-        except Refusal as refusal:
-            return {"ev": refusal}
+        self.board = self.backend.services["ev"] = attach(charger, settings, self.folder)
 
     def poll(self):
         return self.chargers.poll(self.night, self.night.start_s + self.now_ms / 1000)
@@ -220,4 +213,4 @@ def test_stopping_the_firmware_pauses_the_car(rig):
 
 def test_a_real_output_cannot_be_simulated(rig):
     with pytest.raises(InputError, match="ev drives a real output"):
-        World(["ev"], rig().request)
+        Simulator(["ev"], rig().backend)

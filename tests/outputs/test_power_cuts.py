@@ -12,8 +12,9 @@ import pytest
 from pytest import approx
 
 from tests.outputs.bench import Bench, grants_of, night_of
-from valleyfill.chargers.live.events import Link, PowerCut, Unplug
-from valleyfill.chargers.live.model import ModelPart
+from valleyfill.chargers.model.backend import ModelBackend
+from valleyfill.chargers.simulated_events import PowerCut, Unplug
+from valleyfill.simulation.events import Event, LinkChange
 from vfcharger.control import store
 from vfcharger.control.service import ControlService
 from vfcharger.simulation.car import SimulatedCar
@@ -76,9 +77,9 @@ class Flash:
 
 def bench_on(flash, monkeypatch, night=None):
     monkeypatch.setattr(store, "open", flash.open, raising=False)
-    part = ModelPart({"ev": "bus"}, ["bus"])
-    part._boards["ev"] = SimulationService({}, store.Store(""), SimpleNamespace(stays=[]), 96)
-    return Bench(night, part)
+    backend = ModelBackend(["ev"])
+    backend.services["ev"] = SimulationService({}, store.Store(""), SimpleNamespace(stays=[]), 96)
+    return Bench(night, backend)
 
 
 def short_night(flash, monkeypatch):
@@ -87,7 +88,7 @@ def short_night(flash, monkeypatch):
     bench.commit([4, 2, 2], fallback_kw=1.38)
     bench.to(1)
     bench.commit([1, 3], 1)
-    bench.to(3, Unplug(bench.at(2.5), 0))
+    bench.to(3, Event(bench.at(2.5), 0, Unplug()))
 
 
 @pytest.mark.parametrize("kind", ["littlefs", "fat", "fat, stale", "fat, erased"])
@@ -116,7 +117,7 @@ def test_it_comes_back_with_its_schedule_and_its_energy():
     bench = Bench()
     bench.plug(need_kwh=3.0)
     bench.commit([4, 4, 2, 2, 2, 2])
-    bench.to(1.5, PowerCut(bench.at(1.5), 0))
+    bench.to(1.5, Event(bench.at(1.5), 0, PowerCut()))
     status = bench.poll()
     assert status.restarted[0] and not status.stale[0]
     bench.to(8)
@@ -129,8 +130,8 @@ def test_it_does_not_assume_that_no_time_has_passed():
     bench = Bench()
     bench.plug()
     bench.commit([4, 4, 2, 0], lease=4, fallback_kw=1.38)
-    bench.now(Link, False)
-    bench.to(8, PowerCut(bench.at(1), 0, for_s=1800), Link(bench.at(8), 0, True))
+    bench.now(LinkChange, False)
+    bench.to(8, Event(bench.at(1), 0, PowerCut(for_s=1800)), Event(bench.at(8), 0, LinkChange(True)))
     assert bench.drawn() == approx([4, 0, 0, 0, 0, 0, 1.38, 1.38], abs=1e-4)
 
 
@@ -138,7 +139,7 @@ def test_after_a_long_outage_the_car_is_taken_for_a_new_one():
     bench = Bench(night_of(slots=60))
     bench.plug(need_kwh=1.0, leave=4)
     bench.commit([4])
-    bench.to(12, PowerCut(bench.at(2), 0, for_s=9000))
+    bench.to(12, Event(bench.at(2), 0, PowerCut(for_s=9000)))
     assert bench.poll().wants_energy[0]
 
 

@@ -7,14 +7,13 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from tests.outputs.bench import grants_of, night_of
+from tests.outputs.bench import BenchSite, grants_of, night_of
 from tests.outputs.test_simulation import FLEET, SIMULATED
+from valleyfill.chargers.base import ConnectOptions, Purpose
+from valleyfill.chargers.connect import connect
 from valleyfill.chargers.hardware import Hardware
-from valleyfill.chargers.live import linked
-from valleyfill.chargers.live.connect import connect_live
-from valleyfill.chargers.live.driver import Wish
-from valleyfill.errors import InputError
 from valleyfill.links.keys import Keys
+from valleyfill.live import site
 from valleyfill.simulation.emulator.emulator import Emulator
 
 NIGHT = night_of()
@@ -25,14 +24,21 @@ def board(*stays):
 
 
 @contextmanager
+def site_of(emulator, count):
+    fleet = FLEET.select(np.arange(count))
+    with connect(ConnectOptions(Hardware(ports=emulator.urls), Purpose.RUN, fleet)) as backend:
+        yield BenchSite(backend, fleet)
+
+
+@contextmanager
 def run_on(emulator):
-    with connect_live(FLEET.select(np.arange(1)), ["a"], Hardware(ports=emulator.urls)) as chargers:
+    with site_of(emulator, 1) as chargers:
         chargers.poll(NIGHT, NIGHT.start_s)
         yield chargers
 
 
 def even_spread(chargers):
-    return chargers.replan(NIGHT, 0, np.arange(1))[1].begin().sums.kw[0]
+    return chargers.planners(NIGHT, 0, np.arange(1))[1].begin().sums.kw[0]
 
 
 def test_a_board_plays_its_loaded_stay_by_its_own_clock():
@@ -66,24 +72,23 @@ def test_the_command_reaches_a_board_through_the_run_that_holds_its_port(valleyf
 
 
 @pytest.mark.parametrize(
-    "wish",
-    [{"need_kwh": -1}, {"need_kwh": float("nan")}, {"hours": 1, "usual": True}, {"max_kw": 2, "min_kw": 3}],
+    "options", ["--need-kwh -1", "--need-kwh nan", "--hours 1 --default", "--max-kw 2 --min-kw 3"]
 )
-def test_a_wish_that_makes_no_sense_is_refused(wish):
-    with pytest.raises(InputError, match="--"):
-        Wish(**wish)
+def test_a_request_that_makes_no_sense_is_refused(valleyfill, options):
+    assert options.split()[0] in valleyfill("driver", "early", *options.split(), status=2).stderr
 
 
 def test_a_board_that_was_off_when_the_run_began_joins_it(monkeypatch):
-    monkeypatch.setattr(linked, "SEARCH_EVERY_S", 0)
+    monkeypatch.setattr(site, "SEARCH_EVERY_S", 0)
     with Emulator({"early": [], "twice": []}, Keys.open(None), settings=SIMULATED) as emulator:
         emulator.power_off("twice")
-        with connect_live(FLEET.select(np.arange(2)), ["a"], Hardware(ports=emulator.urls)) as chargers:
+        with site_of(emulator, 2) as chargers:
             emulator.restart("twice")
             assert chargers.poll(NIGHT, NIGHT.start_s).heard.tolist() == [True, False]
             assert chargers.poll(NIGHT, NIGHT.start_s).heard.all()
 
 
-def test_a_real_run_has_no_stand_ins():
-    with pytest.raises(InputError, match="--simulate"), connect_live(FLEET, ["a", "b"], Hardware()):
-        pass
+def test_a_real_run_has_no_stand_ins(caplog):
+    with board() as emulator, site_of(emulator, 2) as chargers:
+        assert chargers.poll(NIGHT, NIGHT.start_s).heard.tolist() == [True, False]
+    assert "twice: no board was found yet" in caplog.text

@@ -9,9 +9,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
 
-from tests.outputs.bench import Bench, allowance_kw, grants_of, night_of
-from valleyfill.chargers.live.events import Link, PowerCut, Quirks, Unplug
+from tests.outputs.bench import (
+    Bench,
+    allowance_kw,
+    grants_of,
+    night_of,
+)
 from valleyfill.chargers.planning import Prices, Step
+from valleyfill.chargers.simulated_events import CarBehaviour, PowerCut, Unplug
+from valleyfill.simulation.events import Event, LinkChange
 from vfwire import live
 from vfwire.messages import Refusal
 
@@ -45,7 +51,7 @@ def test_short_ticks_and_one_long_one_agree():
     drawn = []
     for steps in 1, 997:
         bench = Bench()
-        bench.now(Quirks, delay_s=40, share=0.9, wakes_after=1)
+        bench.now(CarBehaviour, delay_s=40, share=0.9, wakes_after=1)
         bench.plug(need_kwh=4.0, leave=6.4)
         bench.commit([1.5, 0, 2, 4, 0, 3, 2])
         for step in range(steps):
@@ -59,7 +65,7 @@ def test_a_car_that_leaves_within_a_slot_gets_that_slots_energy_before_it_goes()
     bench = Bench()
     bench.plug(leave=1.2, max_kw=5.0)
     bench.commit([2, 1])
-    bench.to(8, Unplug(bench.at(1.2), 0))
+    bench.to(8, Event(bench.at(1.2), 0, Unplug()))
     assert bench.drawn() == near(2, 1, 0, 0, 0, 0, 0, 0)
 
 
@@ -67,7 +73,7 @@ def test_the_next_car_gets_nothing_of_a_slot_that_is_used_up():
     bench = Bench()
     bench.plug(leave=0.5)
     bench.commit([2, 2], fallback_kw=2.0)
-    bench.to(0.5, Unplug(bench.at(0.5), 0))
+    bench.to(0.5, Event(bench.at(0.5), 0, Unplug()))
     bench.plug()
     bench.to(8)
     assert bench.drawn() == near(2, 2, 0, 0, 0, 0, 0, 0)
@@ -86,10 +92,10 @@ def test_a_silent_board_finishes_its_schedule_and_then_uses_the_fallback():
     bench = Bench()
     bench.plug()
     bench.commit([4, 0, 3, 9], lease=3, fallback_kw=1.38)
-    bench.now(Link, False)
+    bench.now(LinkChange, False)
     bench.to(10)
     assert not bench.poll().heard[0]
-    bench.now(Link, True)
+    bench.now(LinkChange, True)
     assert bench.drawn() == near(4, 0, 3, *[1.38] * 5)
     assert bench.chargers.meters(bench.night).outside_kwh == near(0.69)
 
@@ -192,7 +198,7 @@ def test_a_late_poll_does_not_put_the_clock_back():
     bench.plug()
     bench.commit([4])
     bench.to(0.9)
-    bench.chargers.poll(bench.night, bench.world.now_s - 20)
+    bench.chargers.poll(bench.night, bench.simulator.now_s - 20)
     bench.to(2)
     assert bench.drawn()[0] == approx(4, abs=0.002)
 
@@ -226,7 +232,7 @@ _MOVE = st.one_of(
 @settings(max_examples=300)
 @given(st.lists(st.tuples(st.floats(0, 0.7), _MOVE), min_size=5, max_size=25))
 def test_the_car_never_draws_more_than_the_host_reserves(moves):
-    """The rule of `chargers.live.base`, against the car's own meter."""
+    """The rule of `chargers.requests`, against the car's own meter."""
     bench = Bench()
     bench.plug()
     bench.commit([2] * 8, fallback_kw=1.38)
@@ -257,10 +263,10 @@ def test_the_car_never_draws_more_than_the_host_reserves(moves):
         elif move == "poll":
             bench.poll()
         else:
-            kind = {"unplug": Unplug, "link": Link, "power cut": PowerCut}[move]
+            kind = {"unplug": Unplug, "link": LinkChange, "power cut": PowerCut}[move]
             bench.now(kind, *[] if values is None else [values])
     run_to(12)
     assert (np.diff(readings) / 900e3 <= reserved + 1e-4).all()
-    bench.now(Link, True)
+    bench.now(LinkChange, True)
     counted_kwh = bench.drawn().sum() / 4 + bench.chargers.meters(bench.night).outside_kwh[0]
     assert counted_kwh == approx(bench.board.output.meter_j / 3.6e6, abs=1e-6)

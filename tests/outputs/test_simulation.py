@@ -7,16 +7,16 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from tests.outputs.bench import night_of
+from tests.outputs.bench import BenchSite, Grants, night_of
 from valleyfill.chargers.hardware import Hardware
-from valleyfill.chargers.live.base import Grants
-from valleyfill.chargers.live.connect import simulate
-from valleyfill.chargers.live.events import Link, PowerCut, Quirks, stay_events
 from valleyfill.chargers.planning import Prices, Step
+from valleyfill.chargers.simulated_events import CarBehaviour, PowerCut
 from valleyfill.errors import InputError
 from valleyfill.links.keys import Keys
 from valleyfill.problem.fleet import Fleet
 from valleyfill.simulation.emulator.emulator import Emulator
+from valleyfill.simulation.events import Event, LinkChange, driver_events
+from valleyfill.simulation.rehearsal import simulate
 
 NIGHT = night_of(slots=96, start="2026-01-15 12:00")
 SIMULATED = {"output": {"kind": "simulated"}}
@@ -32,34 +32,36 @@ FLEET = Fleet(
     min_kw=np.array([0, 0, 0, 1.38, 0]),
 )
 FAULTS = [
-    Quirks(NIGHT.start_s, 3, delay_s=30, share=0.8),
-    PowerCut(NIGHT.start_s + 3000, 0, for_s=1000),
-    Link(NIGHT.start_s + 8000, 1, up=False),
-    Link(NIGHT.start_s + 12000, 1, up=True),
+    Event(NIGHT.start_s, 3, CarBehaviour(delay_s=30, share=0.8)),
+    Event(NIGHT.start_s + 3000, 0, PowerCut(for_s=1000)),
+    Event(NIGHT.start_s + 8000, 1, LinkChange(up=False)),
+    Event(NIGHT.start_s + 12000, 1, LinkChange(up=True)),
 ]
 
 
-def play(chargers, world, slots):
+def play(simulator, slots):
     """A plain coordinator: a board that asks gets one round against a fixed price, and is granted that."""
-    events = stay_events(FLEET, NIGHT) + FAULTS
+    chargers, events = BenchSite(simulator, FLEET), driver_events(FLEET, NIGHT) + FAULTS
     for slot in slots:
         now_s = NIGHT.edges_s[slot]
-        world.advance(now_s, [event for event in events if world.now_s < event.at_s <= now_s])
+        simulator.advance(now_s, [event for event in events if simulator.now_s < event.at_s <= now_s])
         stale = np.flatnonzero(chargers.poll(NIGHT, now_s).stale)
         if len(stale) and slot < NIGHT.slots:
-            asked, planners = chargers.replan(NIGHT, slot, stale)
+            asked, planners = chargers.planners(NIGHT, slot, stale)
             planners.begin()
             price = np.cos(np.arange(slot, NIGHT.slots) / 9)
             planners.update(Step(size=0.1, relaxed=(0, 0)), (Prices(price, np.zeros((0, len(price)))),))
             leases = np.full(len(asked), NIGHT.slots)
-            grants = Grants(asked, slot, planners.finish().kw, leases, np.zeros(len(asked)))
+            schedules = planners.finish()
+            order = np.array([FLEET.ids.index(name) for name in schedules.ids])
+            grants = Grants(order, slot, schedules.kw, leases, np.zeros(len(asked)))
             assert chargers.lower(NIGHT, grants).all() and chargers.grant(NIGHT, grants).all()
     return chargers.meters(NIGHT).drawn_kw
 
 
-def whole_night(hardware, tape=None):
-    with simulate(FLEET, NIGHT, ["a", "b"], hardware, tape) as (chargers, world):
-        return play(chargers, world, range(97))
+def whole_night(hardware, replay_log=None):
+    with simulate(FLEET, NIGHT.slots, hardware, replay_log) as simulator:
+        return play(simulator, range(97))
 
 
 def test_every_car_is_charged_within_its_stay_and_its_rates():
@@ -77,14 +79,19 @@ def test_the_firmware_on_micropython_draws_the_same_within_48_kib():
 
 
 @pytest.mark.parametrize("hardware", [Hardware(), Hardware(chargers="emulated")], ids=["model", "emulated"])
-def test_the_world_outlives_the_coordinator(hardware, tmp_path):
+def test_the_simulated_chargers_outlive_the_coordinator(hardware, tmp_path):
     for slots in range(4), range(4, 11):  # once while a board is off, once while a link is cut
-        with simulate(FLEET, NIGHT, ["a", "b"], hardware, tmp_path / "world") as (chargers, world):
-            play(chargers, world, slots)
-    with simulate(FLEET, NIGHT, ["a", "b"], hardware, tmp_path / "world") as (chargers, world):
-        assert world.now_s == NIGHT.edges_s[10]
-        assert chargers.poll(NIGHT, world.now_s).heard.tolist() == [True, False, True, True]
-        drawn = play(chargers, world, range(11, 97))
+        with simulate(FLEET, NIGHT.slots, hardware, tmp_path / "simulator") as simulator:
+            play(simulator, slots)
+    with simulate(FLEET, NIGHT.slots, hardware, tmp_path / "simulator") as simulator:
+        assert simulator.now_s == NIGHT.edges_s[10]
+        assert BenchSite(simulator, FLEET).poll(NIGHT, simulator.now_s).heard.tolist() == [
+            True,
+            False,
+            True,
+            True,
+        ]
+        drawn = play(simulator, range(11, 97))
     assert drawn == approx(whole_night(Hardware()), abs=0.01)
 
 
@@ -100,16 +107,16 @@ def test_a_board_with_no_output_is_named():
         whole_night(Hardware(ports=emulator.urls))
 
 
-def test_a_tape_that_cannot_be_used_is_refused(tmp_path):
-    tape = tmp_path / "world"
-    with simulate(FLEET.select(np.arange(2)), NIGHT, ["a"], Hardware(), tape):
+def test_a_replay_log_that_cannot_be_used_is_refused(tmp_path):
+    replay_log = tmp_path / "simulator"
+    with simulate(FLEET.select(np.arange(2)), NIGHT.slots, Hardware(), replay_log):
         pass
     with pytest.raises(InputError, match="other chargers"):
-        whole_night(Hardware(), tape)
-    with closing(sqlite3.connect(tape)) as database, database:
+        whole_night(Hardware(), replay_log)
+    with closing(sqlite3.connect(replay_log)) as database, database:
         database.execute("UPDATE tape SET entry = x'00'")
     with pytest.raises(InputError, match="cannot be read"):
-        whole_night(Hardware(), tape)
-    tape.write_text("notes " * 100)
+        whole_night(Hardware(), replay_log)
+    replay_log.write_text("notes " * 100)
     with pytest.raises(InputError, match="cannot be read"):
-        whole_night(Hardware(), tape)
+        whole_night(Hardware(), replay_log)

@@ -14,7 +14,7 @@ import pytest
 import valleyfill
 from tests.report.helpers import MARKUP, ReportPage, save_report, write_scenario
 from valleyfill.chargers.planning import BoardFigures
-from valleyfill.live.results import NightRun
+from valleyfill.live.results import NightResult
 
 
 def test_a_good_plan(plan, tmp_path):
@@ -126,7 +126,7 @@ def test_a_night_that_was_run(scenario, tmp_path, valleyfill):
 
 
 def test_a_run_that_was_cut_short_does_not_claim_that_cars_are_charged(plan, tmp_path):
-    run = NightRun(**vars(plan), complete=False, replans=1, unfinished_replans=0, rounds=9, outside_kwh=0)
+    run = NightResult(**vars(plan), complete=False, replans=1, unfinished_replans=0, rounds=9, outside_kwh=0)
     headline = save_report(run, tmp_path).headline
     assert headline.startswith(
         "The run was stopped before the end of the night. The cars may not be charged."

@@ -11,6 +11,7 @@ import numpy as np
 from valleyfill.bench.cases import load_case
 from valleyfill.bench.trial import METHODS, default_slice_rows, emulated_boards, run_trial
 from valleyfill.boardkit.profiles import all_profiles
+from valleyfill.chargers.base import ConnectOptions, PlanRequest, Purpose
 from valleyfill.chargers.connect import connect
 from valleyfill.chargers.model.planners import ModelPlanners
 from valleyfill.chargers.planning import Prices, Slices, Step, Sums
@@ -133,8 +134,9 @@ def run_endurance(scenario: Scenario, rounds: int) -> EnduranceResult:
     heaps: list[Heap] = []
     with (
         emulated_boards(car.ids, None, {}) as (emulator, hardware),
-        connect(car, scenario.horizon, grid.points, hardware) as board,
+        connect(ConnectOptions(hardware, Purpose.PLAN, car)) as backend,
     ):
+        board = backend.planners(PlanRequest(car, scenario.horizon, grid.points))
         board.begin()
         early = min(2 * len(recorder.rounds), rounds)
         for count in early, rounds - early:

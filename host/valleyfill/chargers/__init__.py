@@ -1,1 +1,1 @@
-"""What a method talks to: NumPy models, or boards on links."""
+"""The chargers, behind one interface. `base.py` defines it, and each kind of charger has a folder."""

@@ -1,83 +1,71 @@
-"""Several sets of chargers that take part in one plan, such as real boards and their stand-ins."""
+"""Several backends as one, such as real boards and their stand-ins."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import reduce
-from operator import add
 from typing import TypeVar
 
-import numpy as np
-
-from valleyfill.chargers.planning import (
-    BoardFigures,
-    InitialState,
-    Planners,
-    Prices,
-    Schedules,
-    Slices,
-    Step,
-    Sums,
-)
+from valleyfill.chargers import planning
+from valleyfill.chargers.base import Backend, PlanRequest
+from valleyfill.chargers.planning import Planners
+from valleyfill.chargers.requests import R, Refused, Request
 
 T = TypeVar("T")
 
 
+class CombinedBackend(Backend):
+    """A charger belongs to the first backend that has its id."""
+
+    def __init__(self, backends: Sequence[Backend]) -> None:
+        self._backends = backends
+
+    @property
+    def ids(self) -> Collection[str]:
+        return dict.fromkeys(name for backend in self._backends for name in backend.ids)
+
+    def planners(self, request: PlanRequest) -> Planners:
+        parts = [backend.planners(request.only(ids)) for backend, ids in self._split(request.fleet.ids)]
+        return CombinedPlanners(parts or [self._backends[0].planners(request)])
+
+    def send(self, requests: Mapping[str, Request[R]]) -> dict[str, R | Refused]:
+        replies: dict[str, R | Refused] = {}
+        for backend, ids in self._split(requests):
+            own = {name: requests[name] for name in ids}
+            replies.update(backend.send(own))
+        return replies
+
+    def search(self, *, thorough: bool) -> None:
+        for backend in self._backends:
+            backend.search(thorough=thorough)
+
+    def _split(self, ids: Collection[str]) -> Iterator[tuple[Backend, Collection[str]]]:
+        for backend in self._backends:
+            known = backend.ids
+            if own := dict.fromkeys(name for name in ids if name in known):
+                ids = [name for name in ids if name not in own]
+                yield backend, own
+
+
 class CombinedPlanners:
-    """Every part was made for the same horizon and points, and no id is in two of them."""
+    """The parts work at the same time. They have the same horizon and points, and no id in common."""
 
     def __init__(self, parts: Sequence[Planners]) -> None:
         self._parts = parts
 
-    def begin(self, *, empty: bool = False) -> InitialState:
-        return join_openings(self._each(lambda part: part.begin(empty=empty)))
+    def begin(self, *, empty: bool = False) -> planning.InitialState:
+        return planning.join_initial_states(self._each(lambda part: part.begin(empty=empty)))
 
-    def set_slices(self, slices: Slices) -> None:
+    def set_slices(self, slices: planning.Slices) -> None:
         self._each(lambda part: part.set_slices(slices))
 
-    def update(self, step: Step, prices: tuple[Prices, ...]) -> Sums:
-        return reduce(add, self._each(lambda part: part.update(step, prices)))
+    def update(self, step: planning.Step, prices: tuple[planning.Prices, ...]) -> planning.Sums:
+        return planning.join_sums(self._each(lambda part: part.update(step, prices)))
 
-    def finish(self, *, kept: bool = False) -> Schedules:
-        return join_schedules(self._each(lambda part: part.finish(kept=kept)))
+    def finish(self, *, kept: bool = False) -> planning.Schedules:
+        return planning.join_schedules(self._each(lambda part: part.finish(kept=kept)))
 
-    def figures(self) -> BoardFigures | None:
-        return join_figures([part.figures() for part in self._parts])
+    def figures(self) -> planning.BoardFigures | None:
+        return planning.join_figures([part.figures() for part in self._parts])
 
     def _each(self, call: Callable[[Planners], T]) -> list[T]:
         with ThreadPoolExecutor(len(self._parts)) as pool:
             return list(pool.map(call, self._parts))
-
-
-def join_openings(parts: Sequence[InitialState]) -> InitialState:
-    return InitialState(
-        sums=reduce(add, (part.sums for part in parts)),
-        rating_kw=np.sum([part.rating_kw for part in parts], axis=0),
-        rating_squared=np.sum([part.rating_squared for part in parts], axis=0),
-        slice_rows=min(part.slice_rows for part in parts),
-        min_rate_buckets=frozenset(lot for part in parts for lot in part.min_rate_buckets),
-    )
-
-
-def join_schedules(parts: Sequence[Schedules]) -> Schedules:
-    return Schedules(
-        ids=tuple(name for part in parts for name in part.ids),
-        kw=np.concatenate([part.kw for part in parts]),
-        uncontrolled_kw=np.concatenate([part.uncontrolled_kw for part in parts]),
-        shortfall_kwh=np.concatenate([part.shortfall_kwh for part in parts]),
-        silent=tuple(name for part in parts for name in part.silent),
-    )
-
-
-def join_figures(parts: Sequence[BoardFigures | None]) -> BoardFigures | None:
-    boards = [part for part in parts if part is not None and part.count]
-    if not boards:
-        return None
-    count = sum(part.count for part in boards)
-    return BoardFigures(
-        count=count,
-        runtime=", ".join(sorted({part.runtime for part in boards})),
-        kernel=", ".join(sorted({part.kernel for part in boards})),
-        heap_limit_bytes=max(part.heap_limit_bytes for part in boards),
-        peak_heap_bytes=max(part.peak_heap_bytes for part in boards),
-        bytes_per_round=sum(part.bytes_per_round * part.count for part in boards) / count,
-    )

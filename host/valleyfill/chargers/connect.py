@@ -1,81 +1,71 @@
-"""Opens the chargers that the user chose, and closes them again."""
+"""Opens the chargers that the user chose as one backend, and closes them again."""
 
 import logging
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import TYPE_CHECKING
+from dataclasses import replace
+from importlib import import_module
 
 import numpy as np
 
-from valleyfill.chargers.combined import CombinedPlanners
+from valleyfill.chargers.base import Backend, ConnectOptions, Purpose
+from valleyfill.chargers.combined import CombinedBackend
 from valleyfill.chargers.hardware import Hardware
-from valleyfill.chargers.model.planners import SLICE_ROWS, ModelPlanners
-from valleyfill.chargers.planning import Planners
-from valleyfill.problem.fleet import Fleet, stays_by_charger
-from valleyfill.problem.horizon import Horizon
-
-if TYPE_CHECKING:
-    from valleyfill.links.network import Network
+from valleyfill.wording import abbreviate
 
 log = logging.getLogger(__name__)
 
+# Each kind of charger, and the module that has its context manager `open_backend(urls, options)`.
+# A kind is given each --port URL that has its name as the scheme, and "serial" is given all the others.
+KINDS = {
+    "serial": "valleyfill.chargers.serial.backend",
+    "mqtt": "valleyfill.chargers.mqtt.backend",
+}
+# The kinds that can play the chargers which are not found. `Hardware.chargers` chooses one.
+STAND_INS = {
+    "model": "valleyfill.chargers.model.backend",
+    "emulated": "valleyfill.simulation.emulator.backend",
+}
+
 
 @contextmanager
-def connect(
-    fleet: Fleet,
-    horizon: Horizon,
-    points: Sequence[str],
-    hardware: Hardware,
-    hurried: Callable[[], object] = lambda: False,
-) -> Iterator[Planners]:
-    """Chargers for the whole fleet, each holding its own stays. Once `hurried`, long waits are cut short."""
+def connect(options: ConnectOptions) -> Iterator[Backend]:
+    """Each kind in turn looks for the chargers that are still missing. Except in a run, stand-ins follow."""
+    hardware, missing = options.hardware, options.fleet
     with ExitStack() as stack:
-        parts: list[Planners] = []
-        rest = fleet
-        if hardware.ports:
-            from valleyfill.chargers.boards.connect import open_ports
 
-            network = stack.enter_context(open_ports(hardware, fleet.ids))
-            wired, rest = split_fleet(fleet, network.boards)
-            parts.append(_on_boards(network, wired, horizon, points, hand_out=True))
-        if hardware.broker is not None:
-            from valleyfill.chargers.broker.connect import open_broker
-            from valleyfill.chargers.broker.planners import GatewayPlanners
+        def open_backend(module: str, urls: Sequence[str] = ()) -> Backend:
+            opened = import_module(module).open_backend(urls, replace(options, fleet=missing))
+            backend: Backend = stack.enter_context(opened)
+            return backend
 
-            hub = stack.enter_context(open_broker(hardware, rest.ids, hurried))
-            far, rest = split_fleet(rest, hub.owners())
-            parts.append(GatewayPlanners(hub, far.ids, far.points_of(points), len(points), horizon, lab=far))
-        if parts and rest.ids:
-            stand_ins = "emulated boards" if hardware.chargers == "emulated" else "models"
-            log.warning(
-                "%d of %d chargers have no board, and %s play them", len(rest.ids), len(fleet.ids), stand_ins
-            )
-        if hardware.chargers == "emulated" and rest.ids:
-            from valleyfill.chargers.boards.connect import open_emulated
+        backends: list[Backend] = []
+        for kind, urls in _urls_by_kind(hardware).items():
+            backends.append(open_backend(KINDS[kind], urls))
+            found = backends[-1].ids
+            missing = missing.select(np.flatnonzero([name not in found for name in missing.ids]))
 
-            held = stays_by_charger(rest)
-            # In the order of their buses, so that a port carries few groups' prices.
-            stays = {rest.ids[i]: held[rest.ids[i]] for i in np.argsort(rest.buses, kind="stable")}
-            network = stack.enter_context(open_emulated(hardware, stays, horizon.slots))
-            parts.append(_on_boards(network, rest, horizon, points, hand_out=False))
-        elif rest.ids or not parts:
-            rows = SLICE_ROWS if hardware.slice_rows is None else hardware.slice_rows
-            parts.append(ModelPlanners(rest, horizon, points, slice_rows=rows))
-        yield parts[0] if len(parts) == 1 else CombinedPlanners(parts)
+        if options.purpose is Purpose.RUN:
+            if missing.ids:
+                log.warning("%s: no board was found yet, so no car is charged there", abbreviate(missing.ids))
+        elif missing.ids or not backends:
+            if backends:
+                stand_ins = "emulated boards" if hardware.chargers == "emulated" else "models"
+                text = "%d of %d chargers have no board, and %s play them as stand-ins: %s"
+                log.warning(
+                    text, len(missing.ids), len(options.fleet.ids), stand_ins, abbreviate(missing.ids)
+                )
+            # They come first, so that a board which turns up later cannot take the place of its stand-in.
+            backends.insert(0, open_backend(STAND_INS[hardware.chargers if missing.ids else "model"]))
+        yield backends[0] if len(backends) == 1 else CombinedBackend(backends)
 
 
-def split_fleet(fleet: Fleet, ids: Collection[str]) -> tuple[Fleet, Fleet]:
-    """The chargers among `ids`, and the others."""
-    among = np.array([name in ids for name in fleet.ids], dtype=bool)
-    return fleet.select(np.flatnonzero(among)), fleet.select(np.flatnonzero(~among))
-
-
-def _on_boards(
-    network: "Network", fleet: Fleet, horizon: Horizon, points: Sequence[str], *, hand_out: bool
-) -> Planners:
-    from valleyfill.chargers.boards.planners import BoardPlanners
-
-    point_of = dict(zip(fleet.ids, fleet.points_of(points).tolist(), strict=True))
-    return BoardPlanners(
-        network, point_of, len(points), horizon, stays=stays_by_charger(fleet) if hand_out else None
-    )
+def _urls_by_kind(hardware: Hardware) -> dict[str, list[str]]:
+    urls: dict[str, list[str]] = defaultdict(list)
+    for url in hardware.ports:
+        scheme = url.partition("://")[0]
+        urls[scheme if scheme in KINDS else "serial"].append(url)
+    if hardware.broker is not None:
+        urls["mqtt"].append(hardware.broker)
+    return urls

@@ -1,4 +1,4 @@
-"""The user's choice of what plays the chargers."""
+"""The user's choice of chargers: real ones, and what stands in for those that are missing."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,7 +9,7 @@ from valleyfill.errors import InputError
 
 @dataclass(frozen=True, kw_only=True)
 class Hardware:
-    """Boards on `ports` or behind `broker` are matched to the fleet by id; `chargers` plays the rest."""
+    """Boards on `ports` or behind `broker` are matched to the fleet by id. `chargers` names the stand-ins."""
 
     chargers: Literal["model", "emulated"] = "model"
     ports: tuple[str, ...] = ()  # pyserial URLs

@@ -9,7 +9,7 @@ from valleyfill.cli import options
 from valleyfill.cli.console import stdout
 from valleyfill.errors import InputError, ValleyfillError
 
-_PATIENCE_S = 120  # a run passes requests on when it polls, and a re-plan may come first
+_TIMEOUT_S = 120  # a run passes requests on when it polls, and a re-plan may come first
 
 
 def command(
@@ -33,27 +33,38 @@ def command(
     Without --port it goes through the run on this machine, or if there is none, to the boards on USB.
     """
     from valleyfill.boardkit.usb import board_ports
-    from valleyfill.chargers.live.driver import Inbox, Wish, tell
+    from valleyfill.chargers.requests import Acknowledged, DriverRequest
+    from valleyfill.chargers.serial.backend import SerialBackend
+    from valleyfill.chargers.serial.inbox import NO_ANSWER, Inbox
     from valleyfill.links.keys import Keys
     from valleyfill.links.network import Network
 
-    wish = Wish(
-        usual=default,
-        need_kwh=need_kwh,
-        leave=leave.time() if leave else None,
-        hours=hours,
-        max_kw=max_kw,
-        min_kw=min_kw,
-        plugged=plugged,
-    )
-    if wish == Wish(usual=default):
+    ranges = {
+        "need-kwh": (need_kwh, 1000),
+        "hours": (hours, 240),
+        "max-kw": (max_kw, 1000),
+        "min-kw": (min_kw, 1000),
+    }
+    for option, (value, most) in ranges.items():
+        if not 0 <= (value or 0) <= most:
+            raise InputError(f"--{option} must be from 0 to {most}")
+    if hours is not None and (leave is not None or default):
+        raise InputError("--hours counts from now, so it goes with neither --leave nor --default")
+    if max_kw and min_kw and min_kw > max_kw:
+        raise InputError("--min-kw must not be above --max-kw")
+    leave_at_s = None if leave is None else 3600 * leave.hour + 60 * leave.minute
+    request = DriverRequest(default, need_kwh, leave_at_s, hours, max_kw, min_kw, plugged)
+    if request == DriverRequest(default):
         raise InputError("nothing to tell the board: give --need-kwh, --leave or another option")
+
     if not ports and (inbox := Inbox(keys)).attended():
-        inbox.post(board, wish.orders(), _PATIENCE_S)
+        inbox.post(board, request, _TIMEOUT_S)
     else:
         with Network(ports or board_ports(), Keys.read(keys), [board]) as network:
             if board not in network.boards:
                 problems = [str(problem) for problem in network.problems if problem.id in (None, board)]
                 raise ValleyfillError("\n".join([f"no board {board} was found", *problems]))
-            tell(network.request, board, wish.orders())
+            reply = SerialBackend(network).send({board: request}).get(board)
+        if not isinstance(reply, Acknowledged):
+            raise ValleyfillError(f"{board} {reply.reason if reply else NO_ANSWER}")
     stdout.print(f"{board} has stored this {'as its default' if default else 'for one stay'}.")

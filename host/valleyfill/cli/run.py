@@ -28,7 +28,7 @@ def command(
     ] = None,
     nights: Annotated[
         int | None,
-        typer.Option(min=1, metavar="N", help="End after N nights. Without it a simulation runs one."),
+        typer.Option(min=1, metavar="N", help="End after N nights. Without it a rehearsal runs one."),
     ] = None,
     method: options.Method = "exact",
     max_rounds: options.MaxRounds = None,
@@ -61,14 +61,15 @@ def command(
     )
     with _stop_on_signals() as stop:
         from valleyfill.cli.run_view import live_view
-        from valleyfill.live.asked import Run
-        from valleyfill.live.running import load, run
+        from valleyfill.live.options import RunOptions
+        from valleyfill.live.run import load, run
+        from valleyfill.simulation.rehearsal import rehearse
 
         def save(night: "valleyfill.Plan", folders: list[Path]) -> None:
             for folder in folders:
                 valleyfill.save(night, folder)
 
-        asked = Run(
+        run_options = RunOptions(
             out=out,
             hardware=hardware,
             simulate=simulate,
@@ -78,9 +79,9 @@ def command(
             faults=faults,
             stop=stop,
         )
-        loaded = load(scenario, asked)
+        loaded = load(scenario, run_options)
         with live_view() as show:
-            night = run(loaded, asked, save, show)
+            night = (rehearse if simulate else run)(loaded, run_options, save, show)
     if night.complete:
         conclude(night, out)
     else:

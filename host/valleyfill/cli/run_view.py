@@ -11,7 +11,7 @@ from rich.live import Live
 from rich.text import Text
 
 from valleyfill.cli.console import stderr
-from valleyfill.live.glance import Glance
+from valleyfill.live.snapshot import Snapshot
 
 _EVERY_S = 0.5
 _HEIGHT = 6  # of the chart, in lines
@@ -21,15 +21,15 @@ _DRAWN, _PLANNED, _BASELINE = "green", "cyan", "bright_black"
 
 
 @contextmanager
-def live_view() -> Iterator[Callable[[Callable[[], Glance]], None]]:
-    """Gives a function to call at each poll. It takes a glance only when one is due, as that is slow."""
+def live_view() -> Iterator[Callable[[Callable[[], Snapshot]], None]]:
+    """Gives a function to call at each poll. It takes a snapshot only when one is due, as that is slow."""
     if not stderr.is_terminal:
         yield lambda _: None
         return
     due = 0.0
     with Live(Text(), console=stderr, auto_refresh=False, transient=True) as live:
 
-        def show(take: Callable[[], Glance]) -> None:
+        def show(take: Callable[[], Snapshot]) -> None:
             nonlocal due
             if time.monotonic() >= due:
                 live.update(render(take(), stderr.width, stderr.encoding.startswith("utf")), refresh=True)
@@ -38,50 +38,51 @@ def live_view() -> Iterator[Callable[[Callable[[], Glance]], None]]:
         yield show
 
 
-def render(glance: Glance, width: int, blocks: bool) -> Group:
-    night = glance.night
-    state = f"slot {glance.slot + 1} of {night.slots}" if glance.slot >= 0 else "waiting for the night"
-    base_kw = glance.baseline_kw[max(glance.slot, 0)]
-    low = glance.voltage_pu < glance.voltage_limit_pu - 1e-4
-    troubles = f", {glance.troubled:,} in trouble" if glance.troubled else ""
-    silent = f"; silent: {glance.silent}" if glance.silent else ""
+def render(snapshot: Snapshot, width: int, blocks: bool) -> Group:
+    night = snapshot.night
+    state = f"slot {snapshot.slot + 1} of {night.slots}" if snapshot.slot >= 0 else "waiting for the night"
+    base_kw = snapshot.baseline_kw[max(snapshot.slot, 0)]
+    low = snapshot.voltage_pu < snapshot.voltage_limit_pu - 1e-4
+    faulty = f", {snapshot.faulty:,} with a fault" if snapshot.faulty else ""
+    silent = f"; silent: {snapshot.silent}" if snapshot.silent else ""
     rows = {
-        "Time": Text(f"{datetime.fromtimestamp(glance.now_s, night.zone):%a %Y-%m-%d %H:%M:%S}, {state}"),
+        "Time": Text(f"{datetime.fromtimestamp(snapshot.now_s, night.zone):%a %Y-%m-%d %H:%M:%S}, {state}"),
         "Load": Text(
-            f"{base_kw + glance.draw_kw:,.1f} kW, against {base_kw + glance.planned_kw:,.1f} kW planned"
+            f"{base_kw + snapshot.draw_kw:,.1f} kW, against {base_kw + snapshot.planned_kw:,.1f} kW planned"
         ),
         "Voltage": Text(
-            f"{glance.voltage_pu:.4f} pu at {glance.lowest}, computed (limit {glance.voltage_limit_pu:g})",
+            f"{snapshot.voltage_pu:.4f} pu at {snapshot.lowest}, "
+            f"computed (limit {snapshot.voltage_limit_pu:g})",
             "yellow" if low else "",
         ),
         "Cars": Text(
-            f"{glance.plugged:,} plugged in, {glance.charging:,} charging, {glance.done:,} done{troubles}"
+            f"{snapshot.plugged:,} plugged in, {snapshot.charging:,} charging, {snapshot.done:,} done{faulty}"
         ),
         "Links": Text(
-            f"{glance.heard:,} of {glance.boards:,} boards answer{silent}", "yellow" if silent else ""
+            f"{snapshot.heard:,} of {snapshot.boards:,} boards answer{silent}", "yellow" if silent else ""
         ),
     }
     lines = [Text.assemble((f"{name:<{_MARGIN}}", "bold"), text) for name, text in rows.items()]
-    lines = [Text(), *_chart(glance, width - _MARGIN, blocks), *lines]
+    lines = [Text(), *_chart(snapshot, width - _MARGIN, blocks), *lines]
     for line in lines:
         line.truncate(width, overflow="ellipsis")
     return Group(*lines)
 
 
-def _chart(glance: Glance, width: int, blocks: bool) -> list[Text]:
+def _chart(snapshot: Snapshot, width: int, blocks: bool) -> list[Text]:
     """The feeder's load over the night: as drawn up to now, and as planned from here."""
-    night = glance.night
+    night = snapshot.night
     columns = max(width // night.slots * night.slots if width >= night.slots else width, 1)
     slots = np.arange(columns) * night.slots // columns
-    top_kw = max(float(glance.total_kw.max()), 1e-9)
-    total, base = (_HEIGHT * kw[slots] / top_kw for kw in (glance.total_kw, glance.baseline_kw))
+    top_kw = max(float(snapshot.total_kw.max()), 1e-9)
+    total, base = (_HEIGHT * kw[slots] / top_kw for kw in (snapshot.total_kw, snapshot.baseline_kw))
     lines = []
     for level in reversed(range(_HEIGHT)):
         label = f"{top_kw:,.0f} kW" if level == _HEIGHT - 1 else "" if level else "0"
         line = Text(f"{label:>{_MARGIN - 1}} ")
         for slot, height, base_height in zip(slots, total - level, base - level, strict=True):
             fill = float(np.clip(height, 0, 1))
-            cars = _DRAWN if slot < glance.slot else _PLANNED
+            cars = _DRAWN if slot < snapshot.slot else _PLANNED
             line.append(
                 _BLOCKS[round(8 * fill)] if blocks else " #"[round(fill)],
                 _BASELINE if base_height > fill / 2 else cars,

@@ -1,1 +1,1 @@
-"""One site's end of the broker. It holds the ports and the boards' keys, and passes on only sums."""
+"""One site's end of the broker. It serves the site's backend, of any kind, to a coordinator."""

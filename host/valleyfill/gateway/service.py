@@ -1,4 +1,4 @@
-"""The gateway's process. The network's thread answers beats, while the caller's works with the boards."""
+"""The gateway's main loop. One thread answers heartbeats, while the other works with the chargers."""
 
 import hashlib
 import logging
@@ -9,14 +9,14 @@ from collections.abc import Collection
 from queue import Empty, SimpleQueue
 from threading import Event, Lock
 
-from valleyfill.chargers.broker import messages
-from valleyfill.chargers.broker.access import NAME, Access
-from valleyfill.chargers.broker.client import Client
-from valleyfill.chargers.broker.messages import Beat, Farewell, Identify, Order, Reply
+from valleyfill.chargers.base import Backend
+from valleyfill.chargers.mqtt import messages
+from valleyfill.chargers.mqtt.broker_settings import NAME, BrokerSettings
+from valleyfill.chargers.mqtt.client import BrokerClient
+from valleyfill.chargers.mqtt.messages import Heartbeat, Identify, LastWill, Order, OrderReply
 from valleyfill.errors import InputError
-from valleyfill.gateway.desk import Desk
-from valleyfill.gateway.site import Site
-from valleyfill.gateway.work import Work
+from valleyfill.gateway.session import CoordinatorSession
+from valleyfill.gateway.tasks import TaskRunner
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +25,7 @@ _IDLE_S = 0.2
 
 
 def gateway_name(username: str | None, ids: Collection[str]) -> str:
-    """The same after a restart. Ports and host names repeat from site to site, but boards do not."""
+    """A name that survives a restart. Ports and host names repeat between sites, but chargers' ids do not."""
     if username is None:
         return f"site-{hashlib.sha256(min(ids).encode()).hexdigest()[:10]}"
     if not re.fullmatch(NAME, username):
@@ -34,21 +34,27 @@ def gateway_name(username: str | None, ids: Collection[str]) -> str:
 
 
 class Gateway:
-    def __init__(self, access: Access, site: Site) -> None:
-        self.name = gateway_name(access.username, site.ids)
-        self._access, self._site, self._work = access, site, Work(site)
-        self._desk, self._lock = Desk(), Lock()  # it also keeps a reply and a presence in their order
+    def __init__(self, settings: BrokerSettings, backend: Backend) -> None:
+        self.name = gateway_name(settings.username, backend.ids)
+        self._settings, self._backend, self._tasks = settings, backend, TaskRunner(backend)
+        self._session, self._lock = CoordinatorSession(), Lock()  # the lock also orders replies and presences
         self._orders: SimpleQueue[Order] = SimpleQueue()
-        self._topic = access.topics.from_gateway(self.name)
-        self._client = Client(access, self._topic, Farewell(sender=self._desk.life.boot), messages.Knock)
-        self._client.listen(access.topics.coordinator, messages.FROM_COORDINATOR, self._hear_coordinator)
-        self._client.listen(access.topics.to_gateway(self.name), messages.TO_GATEWAY, self._hear_order)
+        self._topic = settings.topics.from_gateway(self.name)
+        self._client = BrokerClient(
+            settings, self._topic, LastWill(sender=self._session.epoch.boot), messages.Announce
+        )
+        self._client.listen(
+            settings.topics.coordinator, messages.FromCoordinator, self._on_coordinator_message
+        )
+        self._client.listen(settings.topics.to_gateway(self.name), Order, self._on_order)
 
     def serve(self, stop: Event | None = None) -> None:
-        """Until `stop` is set or an exception arrives. It outlasts coordinators and brokers."""
+        """Runs until `stop` is set or an exception arrives, however often the others restart."""
         try:
             self._client.open(math.inf)
-            log.info("gateway %s has joined %s with %d boards", self.name, self._access, len(self._site.ids))
+            log.info(
+                "gateway %s has joined %s with %d boards", self.name, self._settings, len(self._backend.ids)
+            )
             searched_s, in_use = time.monotonic(), False
             while not (stop and stop.is_set()):
                 try:
@@ -62,35 +68,36 @@ class Gateway:
             self._client.close()
 
     def _search(self, in_use: bool) -> None:
-        before = len(self._site.ids)
-        self._site.search(in_use=in_use)
-        if len(self._site.ids) != before:
-            log.info("gateway %s now has %d boards", self.name, len(self._site.ids))
+        before = len(self._backend.ids)
+        self._backend.search(thorough=not in_use)
+        if len(self._backend.ids) != before:
+            log.info("gateway %s now has %d boards", self.name, len(self._backend.ids))
             with self._lock:
-                self._desk.renew()
+                self._session.new_epoch()
 
     def _carry_out(self, order: Order) -> None:
         with self._lock:
-            if not self._desk.still_due(order):
+            if not self._session.still_due(order):
                 return
-            expired = self._desk.expired(order, time.monotonic())
-        answer = messages.Relayed(replies={}, refusals={}) if expired else self._work.do(order.task)
+            expired = self._session.expired(order, time.monotonic())
+        unanswered = messages.Sent({}) if isinstance(order.task, messages.Send) else messages.Relayed({}, {})
+        answer = unanswered if expired else self._tasks.run(order.task)
         with self._lock:
-            self._client.publish(self._topic, self._desk.answer(order, answer))
+            self._client.publish(self._topic, self._session.answer(order, answer))
 
-    def _hear_coordinator(self, _: str, message: Beat | Farewell) -> None:
+    def _on_coordinator_message(self, _: str, message: Heartbeat | LastWill) -> None:
         with self._lock:
-            if isinstance(message, Farewell):
-                self._desk.hear_farewell(message.sender)
-            elif presence := self._desk.hear_beat(message, time.monotonic()):
+            if isinstance(message, LastWill):
+                self._session.on_last_will(message.sender)
+            elif presence := self._session.on_heartbeat(message, time.monotonic()):
                 self._client.publish(self._topic, presence)
 
-    def _hear_order(self, _: str, order: Order) -> None:
+    def _on_order(self, _: str, order: Order) -> None:
         with self._lock:
-            verdict = self._desk.hear_order(order, time.monotonic())
-            if isinstance(verdict, Reply):
-                self._client.publish(self._topic, verdict)
-            elif verdict and isinstance(order.task, Identify):  # at once, however busy the boards are
-                self._client.publish(self._topic, self._desk.answer(order, self._work.do(order.task)))
-            elif verdict:
+            outcome = self._session.on_order(order, time.monotonic())
+            if isinstance(outcome, OrderReply):
+                self._client.publish(self._topic, outcome)
+            elif outcome and isinstance(order.task, Identify):  # at once, however busy the boards are
+                self._client.publish(self._topic, self._session.answer(order, self._tasks.run(order.task)))
+            elif outcome:
                 self._orders.put(order)

@@ -1,1 +1,1 @@
-"""The night as it happens: re-planning, leases and the journal. See docs/live.md."""
+"""Controls chargers through the night. It has one code path, whatever the clock and the backend are."""

@@ -1,54 +1,65 @@
-"""What is done for a car between the poll that finds it and the first slot of its plan."""
+"""What a new car is allowed between the poll that finds it and the first slot of its plan."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from valleyfill.arrays import Bools, Floats, Ints
-from valleyfill.chargers.live.base import Status
-from valleyfill.live.record import Allowances
+from valleyfill.live.night_record import Allowances
+from valleyfill.live.site import Statuses
 
 _URGENT_SLOTS = 2  # a new car with no more time than this to spare does not wait for its plan
+
+
+class ReportedNeeds(NamedTuple):
+    """Two schedules for each car, [car, slot] from the present slot on, which show its need and its stay."""
+
+    chargers: Ints  # [car]
+    spread_kw: Floats  # its need spread evenly over its stay
+    full_rate_kw: Floats  # its need drawn as fast as possible
 
 
 class Arrivals:
     """Arrays are [charger]. None of this is stored: after a restart, every car is planned for anyway."""
 
     def __init__(self, chargers: int) -> None:
-        self.due_slots = np.zeros(chargers, dtype=np.intp)  # each car can charge in the slots before this
-        self._known = np.zeros(chargers, dtype=bool)  # a car there has been heard out
-        self._met = np.zeros(chargers, dtype=bool)  # one that asked for a plan, and has not had it yet
-        self._opening_kw = np.full(chargers, np.nan)  # what it is to have until its plan begins, if anything
+        self.departure_slots = np.zeros(
+            chargers, dtype=np.intp
+        )  # each car can charge in the slots before this
+        self._queried = np.zeros(chargers, dtype=bool)  # a car there has been asked for its need
+        self._waiting = np.zeros(chargers, dtype=bool)  # the car has asked for a plan, and has not had it yet
+        self._interim_kw = np.full(chargers, np.nan)  # what it is allowed until its plan begins, if anything
         self._until = np.zeros(chargers, dtype=np.intp)  # the slot in which that plan begins
 
-    def unmet(self, status: Status) -> Ints:
-        """The cars to hear out: those that ask for a plan, and after a restart all that want energy."""
-        self._met &= status.wants_energy
-        self._opening_kw[~status.wants_energy] = np.nan
-        self.due_slots[status.heard & ~status.wants_energy] = 0
-        new = np.flatnonzero(status.wants_energy & (~self._known | (status.stale & ~self._met)))
-        self._met[new], self._known[new] = status.stale[new], True
+    def find_new(self, status: Statuses) -> Ints:
+        """The cars to ask for their needs: those that want a plan, or after a restart all that charge."""
+        self._waiting &= status.wants_energy
+        self._interim_kw[~status.wants_energy] = np.nan
+        self.departure_slots[status.heard & ~status.wants_energy] = 0
+        new = np.flatnonzero(status.wants_energy & (~self._queried | (status.stale & ~self._waiting)))
+        self._waiting[new], self._queried[new] = status.stale[new], True
         return new
 
-    def meet(self, chargers: Ints, slot: int, spread_kw: Floats, full_kw: Floats, old: Allowances) -> None:
-        """From each one's need [car, slot on], spread evenly over its stay and drawn at full rate.
+    def admit(self, needs: ReportedNeeds, slot: int, old: Allowances) -> None:
+        """A car that cannot wait gets its full rate. One that can wait, and has no schedule, is paused.
 
-        A car that cannot wait gets its full rate. One that can, and has no schedule, is paused: its fallback
-        is for when nobody is there to plan.
+        It does not get its fallback, which is meant for when no coordinator is there to plan.
         """
-        stay_slots = (spread_kw > 0).sum(axis=1)
-        spare_slots = stay_slots - (full_kw > 0).sum(axis=1)
+        chargers, stay_slots = needs.chargers, (needs.spread_kw > 0).sum(axis=1)
+        spare_slots = stay_slots - (needs.full_rate_kw > 0).sum(axis=1)
         planned = old.scheduled_kw[chargers, slot + 1 :].any(axis=1)
-        urgent = self._met[chargers] & (spare_slots <= np.where(planned, 0, _URGENT_SLOTS))
+        urgent = self._waiting[chargers] & (spare_slots <= np.where(planned, 0, _URGENT_SLOTS))
         # The car before it may have drawn all that was scheduled for its own last slot.
         spent_kw = old.scheduled_kw[chargers, slot] * ~planned
         waiting_kw = np.where(planned | (slot < old.lease_slots[chargers]), np.nan, 0)
-        self._opening_kw[chargers] = np.where(urgent, full_kw.max(axis=1) + spent_kw, waiting_kw)
+        self._interim_kw[chargers] = np.where(urgent, needs.full_rate_kw.max(axis=1) + spent_kw, waiting_kw)
         self._until[chargers] = np.where(urgent, old.kw.shape[1], slot + 1)
-        self.due_slots[chargers] = slot + stay_slots
+        self.departure_slots[chargers] = slot + stay_slots
 
-    def opening_kw(self, slot: int) -> Floats:
-        """What each is to have in this slot; NaN where it is to stay as it is."""
-        return np.where(slot < self._until, self._opening_kw, np.nan)
+    def interim_kw(self, slot: int) -> Floats:
+        """What each is to be allowed in this slot; NaN where it is to stay as it is."""
+        return np.where(slot < self._until, self._interim_kw, np.nan)
 
     def planned(self, chargers: Bools, first_slot: int) -> None:
-        self._met &= ~chargers
+        self._waiting &= ~chargers
         self._until[chargers] = np.minimum(self._until[chargers], first_slot)

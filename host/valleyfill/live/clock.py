@@ -1,14 +1,20 @@
-"""The time of a real run, which does not jump when the computer's clock is set."""
+"""The clock that a run goes by, and the one of a real run."""
 
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
+from threading import Event
+from typing import Protocol
+
+from valleyfill.problem.horizon import Horizon
 
 _log = logging.getLogger(__name__)
 
 _MOST_DRIFT = 1e-3  # far more than any crystal's, and too little to matter to a lease
-_STEP_S = 30
+_STEP_S = 30  # the user is warned if the computer's clock is set by more than this
+_SLEEP_S = 0.1
+_POLLS_PER_S = 15  # at this rate, polls take a small part of a shared bus
 
 # On Linux the monotonic clock stands still in a suspend, which the boards' clocks do not.
 _steady = (
@@ -16,8 +22,22 @@ _steady = (
 )
 
 
-class Clock:
-    """Seconds since the epoch. It starts from the computer's clock, and then follows that only slowly.
+def poll_interval_s(chargers: int, night: Horizon) -> float:
+    """A car that is plugged in waits this long to be noticed, at most."""
+    seconds = next((seconds for seconds in (2, 5, 10, 20, 30) if chargers <= _POLLS_PER_S * seconds), 60)
+    return min(seconds, night.slot_s / 6)
+
+
+class Clock(Protocol):
+    def now(self) -> float:
+        """Seconds since the epoch."""
+
+    def polls(self, night: Horizon, interval_s: float, stop: Event) -> Iterator[None]:
+        """Lets time pass, and yields whenever a poll is due. It ends with the night, or on `stop`."""
+
+
+class WallClock:
+    """It starts from the computer's clock, and follows a later change of that clock only slowly.
 
     A silent board keeps its own time, so a jump would shift its lease against what is reserved for it.
     """
@@ -40,3 +60,10 @@ class Clock:
             )
         self._warned = abs(off_s) > (_STEP_S / 2 if self._warned else _STEP_S)
         return self._now_s
+
+    def polls(self, night: Horizon, interval_s: float, stop: Event) -> Iterator[None]:
+        while not stop.is_set() and self.now() < night.end_s:
+            yield
+            due_s = min(self.now() + interval_s, night.end_s)
+            while not stop.is_set() and (left_s := due_s - self.now()) > 0:
+                time.sleep(min(left_s, _SLEEP_S))  # a signal handler must not set an Event that is waited on

@@ -1,5 +1,6 @@
 """What a run must not forget, in SQLite. Each change is one transaction, so a kill leaves it whole or absent.
 
+It holds each car's arrival, need and rate, so it is as private as the fleet file.
 Nothing here is a running sum. A meter's record replaces the one before, so none is ever counted twice.
 """
 
@@ -73,18 +74,18 @@ class Journal:
         self._database.close()
         self._lock.release()
 
-    def bind(self, facts: Mapping[str, Any], buses: Mapping[str, str]) -> None:
-        """Refuse a journal that was begun with other `facts`. Chargers may join, but not leave or move."""
-        if not self.nights(1):  # a start that failed binds nothing
+    def bind(self, identity: Mapping[str, Any], buses: Mapping[str, str]) -> None:
+        """Refuse a journal that has another `identity`. Chargers may join, but not leave or move."""
+        if not self.nights(1):  # a run that failed before its first night leaves no identity
             with self._transaction():
                 self._database.execute("DELETE FROM run")
         known = {key: json.loads(value) for key, value in self._select("SELECT * FROM run")}
-        differing = [key for key, value in facts.items() if known.get(key, value) != value]
+        differing = [key for key, value in identity.items() if known.get(key, value) != value]
         if not known.get("chargers", {}).items() <= buses.items():
             differing.append("chargers")
         if differing:
             raise another_run(self.path.parent, differing[0])
-        entries = {**facts, "chargers": buses}
+        entries = {**identity, "chargers": buses}
         self.write("run", [(key, json.dumps(value)) for key, value in entries.items()])
 
     def nights(self, count: int) -> list[tuple[int, dict[str, Any]]]:

@@ -73,17 +73,18 @@ class SolveOptions:
     """What a method minimizes, when it must stop, and where it reports its progress."""
 
     max_rounds: int | None = None  # None leaves it to the method
-    deadline_s: float | None = None  # on time.monotonic()
+    deadline_s: float | None = None  # on the clock `now`
     tolerance: float = 1e-4  # `exact` ends when rounds move the load by less than this fraction of its mean
     interrupt: Event = field(default_factory=Event)
     on_round: Callable[[Round], None] = lambda _: None
     objective: Objective = field(default_factory=FlatLoad)
+    now: Callable[[], float] = time.monotonic
 
     def told_to_stop(self) -> str | None:
         """The reason why the method must finish now, however few rounds it has taken; None to go on."""
         if self.interrupt.is_set():
             return INTERRUPTED
-        if self.deadline_s is not None and time.monotonic() >= self.deadline_s:
+        if self.deadline_s is not None and self.now() >= self.deadline_s:
             return "its deadline passed"
         return None
 

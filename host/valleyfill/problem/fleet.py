@@ -4,7 +4,7 @@ A stay is one car's time at a charger, and its need is the energy that it draws 
 only `central` may import this module: the others see sums over the chargers.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -95,3 +95,19 @@ def stays_by_charger(fleet: Fleet) -> dict[str, list[Stay]]:
             )
         )
     return stays
+
+
+def fleet_from_stays(stays: Mapping[str, Sequence[Stay]], buses: Sequence[str]) -> Fleet:
+    """The inverse of `stays_by_charger`. `buses` [charger] is in the order of the mapping's ids."""
+    flat = [stay for own in stays.values() for stay in own]
+    return Fleet(
+        ids=tuple(stays),
+        buses=tuple(buses),
+        charger=np.array([row for row, own in enumerate(stays.values()) for _ in own], dtype=np.intp),
+        arrival_s=np.array([stay.arrival_ms / 1000 for stay in flat]),
+        departure_s=np.array([stay.departure_ms / 1000 for stay in flat]),
+        energy_kwh=np.array([stay.need_kwh for stay in flat], dtype=float),
+        efficiency=np.ones(len(flat)),
+        max_kw=np.array([stay.max_kw for stay in flat], dtype=float),
+        min_kw=np.array([stay.min_kw for stay in flat], dtype=float),
+    )

@@ -15,23 +15,22 @@ from valleyfill.chargers.planning import (
     Slices,
     Step,
     Sums,
-    no_slices,
-    point_prices,
 )
+from valleyfill.chargers.price_rounding import point_prices
 from valleyfill.problem.fleet import Fleet
 from valleyfill.problem.horizon import Horizon
 from vfcharger.planning import on_off_slots
+from vfcharger.planning.need import MOST_STARTS
 
 SLICE_ROWS = 128  # as on every board that has a profile
-MOST_STARTS = 4  # some cars give up or fault after more pauses in one stay
 _CELLS_AT_ONCE = 32_768  # stays x slots: arrays of this size stay in the processor's cache
 
 
 class ModelPlanners:
-    """Chargers that are arrays.
+    """`points` lists the buses in the grid's order. The last three arguments are for a re-plan.
 
-    `points` lists the buses in the grid's order. For a re-plan, `warm_kw` [charger, slot] is the schedule to
-    start from, `starts` [stay] the starts that are left, and `running` [stay] whether the car is charging.
+    `warm_kw` [charger, slot] is the schedule to start from. `starts_left` [stay] is how often each car may
+    still be started, and `charging` [stay] says whether it draws now.
     """
 
     def __init__(
@@ -42,8 +41,8 @@ class ModelPlanners:
         *,
         slice_rows: int = SLICE_ROWS,
         warm_kw: Floats | None = None,
-        starts: Ints | None = None,
-        running: Bools | None = None,
+        starts_left: Ints | None = None,
+        charging: Bools | None = None,
     ) -> None:
         stays = len(fleet.charger)
         self._ids, self._slot_hours, self._slice_rows = fleet.ids, horizon.slot_hours, slice_rows
@@ -57,37 +56,29 @@ class ModelPlanners:
 
         self._cap = fleet.cap_kw(horizon)
         self._floor_share = np.divide(fleet.min_kw, fleet.max_kw, out=np.zeros(stays), where=fleet.max_kw > 0)
-        self._asked = fleet.need_kwh(horizon) / horizon.slot_hours
+        self._full_need = fleet.need_kwh(horizon) / horizon.slot_hours
         self._warm = None if warm_kw is None else warm_kw[fleet.charger] * (self._cap > 0)
-        self._stepped = (self._floor_share > 0) & (self._asked > 0)
-        self._lot = np.array([on_off_slots.hash_bucket(name) for name in fleet.ids], dtype=np.intp)[
+        self._has_minimum = (self._floor_share > 0) & (self._full_need > 0)
+        self._bucket = np.array([on_off_slots.hash_bucket(name) for name in fleet.ids], dtype=np.intp)[
             fleet.charger
         ]
-        self._starts = np.full(stays, MOST_STARTS) if starts is None else starts
-        self._running = np.zeros(stays, dtype=bool) if running is None else running
-        part = max(_CELLS_AT_ONCE // horizon.slots, 1)
-        self._parts = [slice(first, first + part) for first in range(0, stays, part)]
+        self._starts_left = np.full(stays, MOST_STARTS) if starts_left is None else starts_left
+        self._charging = np.zeros(stays, dtype=bool) if charging is None else charging
+        block = max(_CELLS_AT_ONCE // horizon.slots, 1)
+        self._blocks = [slice(first, first + block) for first in range(0, stays, block)]
         self._kw: Floats  # replaced each round, never changed in place
         self._reset()
 
     def begin(self, *, empty: bool = False) -> InitialState:
         self._reset()
         if not empty:
-            wish = self._kw if self._warm is None else self._warm
-            self._kw = self._project(slice(None), wish, 0 * self._need)
-        points = len(self._slices.group)
-        return InitialState(
-            sums=self._sums(change=0.0, cheapest=0.0),
-            rating_kw=np.bincount(self._charger_point, self._charger_rating, points).astype(float),
-            rating_squared=np.bincount(self._charger_point, self._charger_rating**2, points).astype(float),
-            slice_rows=self._slice_rows,
-            min_rate_buckets=frozenset(self._lot[self._stepped].tolist()),
-        )
+            target = self._kw if self._warm is None else self._warm
+            self._kw = self._project(slice(None), target, 0 * self._need)
+        sums, buckets = self._sums(change=0.0, cheapest=0.0), self._bucket[self._has_minimum].tolist()
+        return InitialState.of(sums, self._charger_point, self._charger_rating, self._slice_rows, buckets)
 
     def set_slices(self, slices: Slices) -> None:
-        if slices.coefficients.shape[1] > self._slice_rows:
-            raise ValueError(f"a slice holds at most {self._slice_rows} rows")
-        self._slices = slices
+        self._slices = slices.copied(self._slice_rows)
 
     def update(self, step: Step, prices: tuple[Prices, ...]) -> Sums:
         before = self._kw
@@ -110,7 +101,7 @@ class ModelPlanners:
         return Schedules(
             ids=self._ids,
             kw=self._by_charger @ kw,
-            uncontrolled_kw=self._by_charger @ fill_in_order(self._cap, self._asked),
+            uncontrolled_kw=self._by_charger @ fill_in_order(self._cap, self._full_need),
             shortfall_kwh=self._by_charger @ self._shortfall_kwh(kw),
         )
 
@@ -118,8 +109,8 @@ class ModelPlanners:
         return None
 
     def _reset(self) -> None:
-        self._slices = no_slices(self._by_point.shape[0])
-        self._need = self._asked
+        self._slices = Slices.empty(self._by_point.shape[0])
+        self._need = self._full_need
         self._kw = self._kept = np.zeros_like(self._cap)
         self._low, self._high = np.zeros_like(self._cap), self._cap.copy()
         self._free = self._cap > 0
@@ -128,28 +119,32 @@ class ModelPlanners:
     def _descend(self, step: Step, price: Floats) -> None:
         """The paper's shrunken primal update: u <- Proj(Proj(tau u - alpha gradient) / tau)."""
         size = step.size * self._rating**step.exponent
-        give = self._need / np.maximum(size, 1e-30) * (step.action == Action.SHARE)
+        softness = self._need / np.maximum(size, 1e-30) * (step.action == Action.SHARE)
         before, self._kw = self._kw, np.empty_like(self._kw)
-        for part in self._parts:
-            wish = step.shrink * before[part] - size[part, None] * price[self._point[part]]
-            kw = self._project(part, wish, give[part])
-            self._kw[part] = kw if step.shrink == 1 else self._project(part, kw / step.shrink, give[part])
+        for block in self._blocks:
+            target = step.shrink * before[block] - size[block, None] * price[self._point[block]]
+            kw = self._project(block, target, softness[block])
+            self._kw[block] = (
+                kw if step.shrink == 1 else self._project(block, kw / step.shrink, softness[block])
+            )
 
-    def _project(self, part: slice, wish: Floats, give: Floats) -> Floats:
-        return project(wish, self._low[part], self._high[part], self._need[part], give, self._free[part])
+    def _project(self, block: slice, target: Floats, softness: Floats) -> Floats:
+        return project(
+            target, self._low[block], self._high[block], self._need[block], softness, self._free[block]
+        )
 
     def _accept(self) -> None:
         self._need = np.minimum(self._need, self._kw.sum(axis=1))
 
-    def _choose_slots(self, loose: tuple[int, int]) -> None:
-        bound = self._stepped & ~((loose[0] <= self._lot) & (self._lot < loose[1]))
+    def _choose_slots(self, relaxed: tuple[int, int]) -> None:
+        bound = self._has_minimum & ~((relaxed[0] <= self._bucket) & (self._bucket < relaxed[1]))
         released = self._chosen & ~bound
         self._low[released], self._high[released] = 0, self._cap[released]
         for stay in np.flatnonzero(bound & ~self._chosen).tolist():
             slots, on, power, floor = self._in_watts(stay, self._kw[stay])
             cap = np.floor(1000 * self._cap[stay, slots]).astype(int).tolist()
             need = int(np.ceil(1000 * self._need[stay]))
-            on_off_slots.choose(on, power, floor, cap, need, *self._habits(stay))
+            on_off_slots.choose(on, power, floor, cap, need, *self._switching_rules(stay))
             self._confine(stay, slots[np.flatnonzero(on)])
         self._chosen = bound
 
@@ -157,7 +152,7 @@ class ModelPlanners:
         kw = self._kw * (1 - price.clip(0, 1))[self._point]
         for stay in np.flatnonzero(self._chosen & (kw < self._kw).any(axis=1)).tolist():
             slots, on, power, floor = self._in_watts(stay, kw[stay])
-            on_off_slots.thin(on, power, floor, *self._habits(stay))
+            on_off_slots.thin(on, power, floor, *self._switching_rules(stay))
             self._confine(stay, slots[np.flatnonzero(on)])
             kw[stay] = np.minimum(kw[stay].clip(self._low[stay], self._high[stay]), self._kw[stay])
         self._kw = kw
@@ -169,27 +164,27 @@ class ModelPlanners:
         power = np.round(1000 * kw[slots])
         return slots, bytearray(len(slots)), power.astype(int).tolist(), floor.astype(int).tolist()
 
-    def _habits(self, stay: int) -> tuple[int, bool, int]:
-        return int(self._starts[stay]), bool(self._running[stay]), int(self._lot[stay])
+    def _switching_rules(self, stay: int) -> tuple[int, bool, int]:
+        return int(self._starts_left[stay]), bool(self._charging[stay]), int(self._bucket[stay])
 
     def _confine(self, stay: int, on: Ints) -> None:
-        """Off outside these slots, and at least the minimum in all of them but the last."""
+        """Keeps a stay off outside these slots, and at its minimum or more in all of them but the last."""
         self._low[stay] = self._high[stay] = 0
         self._high[stay, on] = self._cap[stay, on]
         self._low[stay, on[:-1]] = self._floor_share[stay] * self._cap[stay, on[:-1]]
 
     def _cheapest(self, price: Floats) -> float:
-        """Each need bought in its cheapest slots, with no minimum rate, so that the bound holds for any."""
+        """The cost of each need in its cheapest slots. It ignores minimum rates, so it is a lower bound."""
         order = price.argsort(axis=1)
         rising, cost = np.take_along_axis(price, order, axis=1), 0.0
-        for part in self._parts:
-            point = self._point[part]
-            cap = np.take_along_axis(self._cap[part], order[point], axis=1)
-            cost += float(np.vdot(fill_in_order(cap, self._need[part]), rising[point]))
+        for block in self._blocks:
+            point = self._point[block]
+            cap = np.take_along_axis(self._cap[block], order[point], axis=1)
+            cost += float(np.vdot(fill_in_order(cap, self._need[block]), rising[point]))
         return cost
 
     def _shortfall_kwh(self, kw: Floats) -> Floats:
-        short: Floats = (self._asked - kw.sum(axis=1)).clip(min=0) * self._slot_hours
+        short: Floats = (self._full_need - kw.sum(axis=1)).clip(min=0) * self._slot_hours
         return short
 
     def _sums(self, change: float, cheapest: float) -> Sums:

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from valleyfill.arrays import Floats
-from valleyfill.chargers.planning import HASH_BUCKETS, Action, Planners, Prices, Step, Sums, point_prices
+from valleyfill.chargers.planning import HASH_BUCKETS, Action, Planners, Prices, Step, Sums
+from valleyfill.chargers.price_rounding import point_prices
 from valleyfill.grid.base import Grid
 from valleyfill.methods.base import Duals, Outcome, Round, SolveOptions, describe_round, payload_bytes
 from valleyfill.methods.exact.active_set import ActiveSet

@@ -1,1 +1,0 @@
-"""Chargers that are boards on links, flashed or emulated."""

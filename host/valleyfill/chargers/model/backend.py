@@ -1,0 +1,78 @@
+"""Stand-ins for boards: the firmware's own control code under CPython, with the NumPy model as planner."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from valleyfill.chargers.base import Backend, ConnectOptions, PlanRequest
+from valleyfill.chargers.model.planners import SLICE_ROWS, ModelPlanners
+from valleyfill.chargers.requests import Poll, R, Refused, Request
+from valleyfill.chargers.serial.live import in_process, send_packed
+from valleyfill.problem.fleet import fleet_from_stays
+from vfcharger.control.store import Store
+from vfcharger.simulation.service import SimulationService
+
+_MOST_SLOTS = 0xFFFF
+_NO_CLOCK = Refused("is a model, which can plan and rehearse but has no clock. A real run needs boards")
+
+
+@contextmanager
+def open_backend(_urls: Sequence[str], options: ConnectOptions) -> Iterator[Backend]:
+    yield ModelBackend(options.fleet.ids, options.hardware.slice_rows)
+
+
+class ModelBackend(Backend):
+    def __init__(self, ids: Collection[str], slice_rows: int | None = None) -> None:
+        self._ids = dict.fromkeys(ids)
+        self._slice_rows = SLICE_ROWS if slice_rows is None else slice_rows
+        # A plan needs none of these, so each is made when it is first used.
+        self.services: dict[str, Any] = defaultdict(
+            lambda: SimulationService({}, _MemoryStore(), SimpleNamespace(stays=[]), _MOST_SLOTS)
+        )
+
+    @property
+    def ids(self) -> Collection[str]:
+        return self._ids
+
+    def planners(self, request: PlanRequest) -> ModelPlanners:
+        request = request.only(self._ids)
+        fleet, starts_left, charging = request.fleet, None, None
+        if not request.load_stays:
+            held = {name: self.services[name].live.planner.stays for name in fleet.ids}
+            needs = [need for stays in held.values() for need in stays]
+            fleet = fleet_from_stays(held, fleet.buses)
+            starts_left = np.array([need.starts_left for need in needs], dtype=np.intp)
+            charging = np.array([need.charging for need in needs], dtype=bool)
+        return ModelPlanners(
+            fleet,
+            request.horizon,
+            request.points,
+            slice_rows=self._slice_rows,
+            warm_kw=request.warm_kw,
+            starts_left=starts_left,
+            charging=charging,
+        )
+
+    def send(self, requests: Mapping[str, Request[R]]) -> dict[str, R | Refused]:
+        requests = {name: request for name, request in requests.items() if name in self._ids}
+        first = next(iter(requests.values()), None)
+        if isinstance(first, Poll) and first.clock_runs:
+            return dict.fromkeys(requests, _NO_CLOCK)
+        return send_packed(requests, in_process(self.services))
+
+
+class _MemoryStore(Store):
+    """Stands for a board's flash, so it survives a simulated power cut."""
+
+    def __init__(self) -> None:
+        self._state = b""
+
+    def load(self) -> bytes:
+        return self._state
+
+    def save(self, parts: list[Any], size: int) -> None:
+        self._state = b"".join(parts)

@@ -1,0 +1,129 @@
+"""The chargers behind the gateways of one broker."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from valleyfill.chargers.base import Backend, ConnectOptions, PlanRequest, Purpose
+from valleyfill.chargers.mqtt import messages
+from valleyfill.chargers.mqtt.broker_settings import read_broker_settings
+from valleyfill.chargers.mqtt.gateway_pool import GatewayPool
+from valleyfill.chargers.mqtt.messages import printable
+from valleyfill.chargers.mqtt.order_retry import TaskSource
+from valleyfill.chargers.mqtt.planners import GatewayPlanners
+from valleyfill.chargers.requests import Capabilities, Describe, Poll, R, Refused, Request, Simulate
+from valleyfill.chargers.serial.live import send_packed
+from valleyfill.errors import InputError, ValleyfillError
+from valleyfill.wording import abbreviate
+
+log = logging.getLogger(__name__)
+
+_ASSUMED: Any = Capabilities()  # of a charger behind a gateway that cannot ask it
+_PROMPT_S = 5.0  # a real run waits no longer for a lost gateway, and a poll may grow no older
+
+
+@contextmanager
+def open_backend(urls: Sequence[str], options: ConnectOptions) -> Iterator[Backend]:
+    """Warns of each charger that no gateway names in time, and fails only if that is all of them."""
+    hardware, ids = options.hardware, options.fleet.ids
+    if urls != [hardware.broker]:
+        raise InputError("a broker is given with --broker, and not with --port")
+    settings = read_broker_settings(urls[0], hardware.credentials, allow_plaintext=hardware.allow_plaintext)
+    with GatewayPool(settings, options.interrupted) as pool:
+        pool.wait_for(ids)
+        owners = pool.owners()
+        missing = [name for name in ids if name not in owners]
+        strangers = [printable(name) for name in sorted(owners.keys() - set(ids))]
+        if ids and not owners:
+            raise ValleyfillError(
+                f"no gateway has joined {settings} within {settings.join_s:g} s. At each site, run "
+                "`valleyfill gateway` with the same --broker"
+            )
+        if ids and len(missing) == len(ids):
+            raise InputError(
+                "no board has the id of a car in this night's fleet. "
+                f"The gateways have {abbreviate(strangers)}"
+            )
+        if strangers:
+            log.warning("%s: not in this night's fleet, and left alone", abbreviate(strangers))
+        if missing:
+            log.warning(
+                "NO GATEWAY has named %d of the %d boards within %g s: %s. To wait longer, add ?wait=SECONDS "
+                "to --broker",
+                *(len(missing), len(ids), settings.join_s, abbreviate(missing)),
+            )
+        log.info("%d gateways have %d boards", len(set(owners.values())), len(ids) - len(missing))
+        # In a real run, the leases cover for a lost gateway. A plan or a rehearsal has time to wait for it.
+        wait_s = min(_PROMPT_S, settings.return_s) if options.purpose is Purpose.RUN else settings.return_s
+        yield GatewayBackend(pool, wait_s)
+
+
+class GatewayBackend(Backend):
+    def __init__(self, pool: GatewayPool, wait_s: float) -> None:
+        self._pool, self._wait_s = pool, wait_s
+        self._ids: set[str] = set()
+
+    @property
+    def ids(self) -> Collection[str]:
+        self._ids.update(self._pool.owners())
+        return self._ids
+
+    def planners(self, request: PlanRequest) -> GatewayPlanners:
+        return GatewayPlanners(self._pool, request.only(self.ids))
+
+    def send(self, requests: Mapping[str, Request[R]]) -> dict[str, R | Refused]:
+        owners, example = self._pool.owners(), next(iter(requests.values()), None)
+        requests = {name: request for name, request in requests.items() if name in owners}
+        older = {name: requests[name] for name in requests if self._pool.is_revision_1(owners[name])}
+        replies = self._ask(example, messages.Send, {n: requests[n] for n in requests if n not in older})
+        if isinstance(example, Describe):
+            return replies | dict.fromkeys(older, _ASSUMED)
+
+        def relay(kind: int, payloads: Mapping[str, bytes]) -> dict[str, Any]:
+            return self._ask(example, partial(messages.Relay, kind), payloads)
+
+        return replies | send_packed(older, relay)
+
+    def _ask(
+        self, example: object, task: Callable[..., messages.Task], by_id: Mapping[str, Any]
+    ) -> dict[str, Any]:
+        """Gives each gateway a `task` with its own part of `by_id`. `example` is one of the requests."""
+        owners = self._pool.owners()
+        parts: dict[str, dict[str, Any]] = defaultdict(dict)
+        for name in by_id:
+            if name in owners:
+                parts[owners[name]][name] = by_id[name]
+        # A poll tells the time, so a late one would set the chargers' clocks back.
+        until_s = self._pool.clock_s + _PROMPT_S if isinstance(example, Poll) and example.clock_runs else None
+        # A restarted gateway is asked again, except to let simulated time pass, which it may have done.
+        repeat = not isinstance(example, Simulate)
+        sources = {gateway: _source(task(part, until_s), repeat) for gateway, part in parts.items()}
+        replies: dict[str, Any] = {}
+        for gateway, result in self._pool.ask(sources, self._wait_s).items():
+            replies |= {
+                name: reply for name, reply in _replies(gateway, result.answer) if name in parts[gateway]
+            }
+        return replies
+
+
+def _source(task: messages.Task, repeat: bool) -> TaskSource:
+    tasks = [task] if repeat else iter([task])
+    return lambda _epoch: tasks
+
+
+def _replies(gateway: str, answer: messages.Answer) -> Iterator[tuple[str, object]]:
+    match answer:
+        case messages.Sent():
+            for name, reply in answer.replies.items():
+                yield (
+                    name,
+                    replace(reply, reason=printable(reply.reason)) if isinstance(reply, Refused) else reply,
+                )
+        case messages.Relayed():
+            yield from (answer.replies | answer.refusals).items()
+        case messages.Failure():
+            log.warning("gateway %s has failed: %s", gateway, printable(answer.cause))

@@ -1,0 +1,216 @@
+"""What a charger can be asked in a live run, and what it replies. `Backend.send` carries these.
+
+A charger holds one *allowance*. That is a schedule, which lasts until its *lease* ends, and a *fallback*
+power for all other times. Whatever happens to the charger (a new car, a restart that loses the time, a night
+it was never told of), its mean draw in a slot stays within the allowance. Only `Grant` raises an allowance,
+and a charger stores a change before it replies. So the capacity to reserve for a charger is, slot by slot:
+
+    never granted anything tonight    the fallback it was last granted (zero on a new charger)
+    `Lower` was answered              the lesser of what was reserved and the new allowance
+    `Lower` was not answered          what was reserved
+    `Grant` is about to be sent       the greater of what was reserved and the new allowance
+    `Grant` was answered              the new allowance
+
+A slot that has already begun keeps the greater of the two. `night_s` names a night by its start, in whole
+seconds since the epoch. Every request but `Simulate` may be repeated without harm.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any, Generic, TypeVar
+
+from valleyfill.chargers.encoding import Amount, Blob, Count, Ids, converted, from_json, one_of, to_json
+from valleyfill.chargers.simulated_events import ChargerEvent
+from valleyfill.problem.horizon import Horizon
+
+R = TypeVar("R")
+
+
+class Request(Generic[R]):
+    """R is the type of the reply."""
+
+
+@dataclass(frozen=True)
+class Acknowledged:
+    """The reply to a request that was carried out and has nothing to report."""
+
+
+@dataclass(frozen=True)
+class Refused:
+    """Stands in place of any reply."""
+
+    reason: str  # completes a sentence that begins with the charger's id
+
+
+@dataclass(frozen=True)
+class Capabilities:
+    """What a charger can do. The defaults are what to assume of one that cannot say."""
+
+    min_a: Amount = 6.0  # it has no current between zero and this
+    step_a: Amount = 1.0  # it sets its current in these steps, or freely if this is 0
+    phases: Count | None = None
+    periods: Count | None = None  # the most slots that it stores an allowance for
+    discharges: bool = False
+
+
+@dataclass(frozen=True)
+class Describe(Request[Capabilities]):
+    """Ask what the charger can do."""
+
+
+@dataclass(frozen=True)
+class Status:
+    plugged: bool = False
+    wants_energy: bool = False  # a car is there, awake, not yet charged, and not yet due to leave
+    stale: bool = False  # its schedule no longer suits it; a PrepareReplan and then a Grant clear this
+    restarted: bool = False  # it did not know the time until this poll
+    asleep: bool = False  # the car was offered current and woken, and still draws nothing
+    draws_less: bool = False  # the car takes less than it is offered, which its planner allows for
+    fault: bool = False  # the output reports a fault, or does not answer
+    draw_w: Count = 0
+    fallback_w: Count = 0
+    watts_per_amp: Count = 0  # over all its phases
+
+
+@dataclass(frozen=True)
+class Poll(Request[Status]):
+    """Tell the charger the time, and ask how it is.
+
+    If the night is new to it, it drops the last night's schedule and has its fallback in every slot.
+    """
+
+    night: Horizon
+    now_s: float  # when the request was made; this may be before or after the night
+    clock_runs: bool = True  # if so, the time that it waits for its turn on a link is added to `now_s`
+
+
+@dataclass(frozen=True)
+class MeterRecord:
+    """A night's whole record so far, in joules. A newer one replaces an older one, and is not added to it."""
+
+    drawn_j: tuple[Count, ...]  # [slot]
+    outside_j: Count  # drawn before or after the slots, while this was the charger's night
+    unmet_j: Count  # what cars lacked when they left, or at the night's end
+
+
+@dataclass(frozen=True)
+class ReadMeter(Request[MeterRecord]):
+    """Ask for the record of the night that was last polled, or of the one before.
+
+    Poll first: a charger that has restarted can place energy in its slot only once it knows the time.
+    """
+
+    night_s: Count
+
+
+@dataclass(frozen=True)
+class PrepareReplan(Request[Acknowledged]):
+    """Have the charger give its planner what the car will still need when `first_slot` begins."""
+
+    night_s: Count
+    first_slot: Count
+
+
+@dataclass(frozen=True)
+class AllowanceRequest(Request[Acknowledged]):
+    """A new allowance from `first_slot` on. Earlier slots keep what they had."""
+
+    night_s: Count
+    first_slot: Count
+    schedule_w: tuple[Count, ...]  # [slot - first_slot] to the end of the night
+    lease_slots: Count  # the lease ends when this slot begins; at most the night's length
+    fallback_w: Count  # after the lease, outside the night, and at most for a car with no schedule
+
+
+@dataclass(frozen=True)
+class Lower(AllowanceRequest):
+    """The first phase of a change: take the new allowance only where it is less than the old one."""
+
+
+@dataclass(frozen=True)
+class Grant(AllowanceRequest):
+    """The second phase: take the new allowance whole.
+
+    There is no need to wait after `Lower`. A real output delays an increase by itself, until other cars have
+    had time to follow their reductions.
+    """
+
+
+@dataclass(frozen=True)
+class DriverRequest(Request[Acknowledged]):
+    """What a driver asks for. A field that is None stays as it is on the charger."""
+
+    default: bool = False  # change the default for every stay, and not this stay or the next alone
+    need_kwh: Amount | None = None  # from the grid, over the whole stay
+    leave_at_s: Count | None = None  # after midnight, on the clock of the scenario's zone
+    leave_in_hours: Amount | None = None
+    max_kw: Amount | None = None  # 0 for the charger's own
+    min_kw: Amount | None = None
+    plugged: bool | None = None  # plugs a simulated car in, or out
+
+
+@dataclass(frozen=True)
+class Simulate(Request[Acknowledged]):
+    """For a charger with a simulated car: let this much time pass, and then let the event happen."""
+
+    wait_ms: Count
+    event: ChargerEvent | None = None
+
+
+@dataclass(frozen=True)
+class OpaqueReply:
+    payload: Blob = b""
+    refusal: Count | None = None  # the board's code, if it refused
+
+
+@dataclass(frozen=True)
+class OpaqueRequest(Request[OpaqueReply]):
+    """A request that valleyfill 0.1 packed for a board, and stored or sent. Only `serial` can read it."""
+
+    code: Count
+    payload: Blob
+
+
+AnyRequest = Annotated[
+    Request[Any],
+    one_of(
+        describe=Describe,
+        poll=Poll,
+        read_meter=ReadMeter,
+        prepare_replan=PrepareReplan,
+        lower=Lower,
+        grant=Grant,
+        driver=DriverRequest,
+        simulate=Simulate,
+        opaque=OpaqueRequest,
+    ),
+]
+AnyReply = Annotated[
+    Any,
+    one_of(
+        acknowledged=Acknowledged,
+        refused=Refused,
+        capabilities=Capabilities,
+        status=Status,
+        meter_record=MeterRecord,
+        opaque=OpaqueReply,
+    ),
+]
+
+
+def group_ids(requests: Mapping[str, Request[R]]) -> list[tuple[tuple[str, ...], Request[R]]]:
+    """Each request once, with the ids that share it."""
+    ids: dict[int, list[str]] = {}
+    for name, request in requests.items():
+        ids.setdefault(id(request), []).append(name)
+    return [(tuple(names), requests[names[0]]) for names in ids.values()]
+
+
+_Groups = list[tuple[Ids, AnyRequest]]
+RequestsById = Annotated[
+    Mapping[str, Request[Any]],
+    converted(
+        read=lambda groups: {name: request for ids, request in from_json(_Groups, groups) for name in ids},
+        write=lambda requests: to_json(_Groups, group_ids(requests)),
+    ),
+]

@@ -1,0 +1,1 @@
+"""Boards that run our firmware, on serial links. Only this folder packs and unpacks their requests."""

@@ -1,0 +1,70 @@
+"""The boards on the user's ports."""
+
+import logging
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+
+from valleyfill.chargers.base import Backend, ConnectOptions, PlanRequest, Purpose
+from valleyfill.chargers.requests import R, Refused, Request
+from valleyfill.chargers.serial.inbox import Inbox
+from valleyfill.chargers.serial.live import send_packed
+from valleyfill.chargers.serial.planners import BoardPlanners
+from valleyfill.errors import InputError, ValleyfillError
+from valleyfill.links.connect import summarize
+from valleyfill.links.keys import Keys
+from valleyfill.links.network import Network
+from valleyfill.wording import abbreviate
+from vfwire import live
+
+log = logging.getLogger(__name__)
+
+
+@contextmanager
+def open_backend(urls: Sequence[str], options: ConnectOptions) -> Iterator[Backend]:
+    """Warns of each port and board that cannot be used, and fails only if that leaves none of the fleet."""
+    keys, wanted = options.hardware.keys, options.fleet.ids or None
+    with Network(urls, Keys.read(keys), wanted) as network:
+        problems = summarize(network.problems)
+        if not network.boards:
+            raise ValleyfillError("\n".join(problems))
+        for problem in problems:
+            log.warning("%s", problem)
+        strangers = sorted(network.boards.keys() - set(wanted or network.boards))
+        if len(strangers) == len(network.boards):
+            raise InputError(
+                "no board has the id of a car in this night's fleet. "
+                f"The boards are {abbreviate(strangers)}; give one another id with `valleyfill flash --id`"
+            )
+        if strangers:
+            log.warning("%s: not in this night's fleet, and left alone", abbreviate(strangers))
+        with Inbox(keys) if options.purpose is Purpose.RUN else nullcontext() as inbox:
+            yield SerialBackend(network, inbox)
+
+
+class SerialBackend(Backend):
+    """What drivers leave in the `inbox` goes to their boards before each poll."""
+
+    def __init__(self, network: Network, inbox: Inbox | None = None) -> None:
+        self._network, self._inbox = network, inbox
+
+    @property
+    def ids(self) -> Collection[str]:
+        return self._network.boards
+
+    def planners(self, request: PlanRequest) -> BoardPlanners:
+        return BoardPlanners(self._network, request.only(self.ids))
+
+    def send(self, requests: Mapping[str, Request[R]]) -> dict[str, R | Refused]:
+        requests = {name: request for name, request in requests.items() if name in self.ids}
+        return send_packed(requests, self._exchange)
+
+    def search(self, *, thorough: bool) -> None:
+        """A roll call holds up a bus for seconds."""
+        if thorough or self._network.problems:
+            self._network.search()
+
+    def _exchange(self, kind: int, payloads: Mapping[str, bytes]) -> Mapping[str, bytes | int]:
+        if self._inbox and kind == live.POLL:
+            self._inbox.deliver(self._exchange, payloads.keys())
+        replies = self._network.request(kind, payloads)
+        return {name: reply if isinstance(reply, bytes) else reply.code for name, reply in replies.items()}

@@ -1,0 +1,143 @@
+"""Whether the feeder can carry what the boards are allowed, and how to make it so.
+
+Every allowance is checked here, whatever the method said. Arrays are [charger, slot] over the whole night.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from valleyfill.arrays import Bools, Floats, Ints, sum_by
+from valleyfill.grid.balanced import BalancedGrid
+from valleyfill.grid.base import Grid
+from valleyfill.live.site import Statuses
+from valleyfill.methods.base import tolerances
+
+_ACCEPTED_VIOLATION = 0.8  # as a part of a limit's tolerance; a method stops at 0.5
+_MOST_CUTS = 8
+_MOST_AMPS = 80
+_SLOPE_MARGIN = 1.2  # slopes are taken at the baseline, and grow as the voltage sags under the cars
+
+
+class FeederCapacity:
+    """An allowance is a ceiling, and a car may draw less. On an unbalanced feeder that can break a limit,
+    because load on one phase raises the voltage of the others. So this relief is counted only for the part of
+    each allowance that is `reliable`, a fraction from 0 to 1.
+    """
+
+    def __init__(self, grid: Grid, point: Ints) -> None:
+        """`point` [charger] is each charger's place among the grid's points."""
+        self.grid, self._point = grid, point
+        self.unbalanced = not isinstance(grid, BalancedGrid)
+        self._tolerance = tolerances(grid)[:, None]
+
+    def at_points(self, kw: Floats) -> Floats:
+        return sum_by(self._point, kw, len(self.grid.points))
+
+    def uncertain_headroom(self, kw: Floats, reliable: Floats) -> Floats:
+        """[limit, slot] The headroom that is lost if the part of `kw` that is not reliable is not drawn."""
+        if not self.unbalanced:
+            return np.zeros((len(self.grid.limits), kw.shape[1]))
+        return self._relief @ self.at_points(kw * (1 - reliable))
+
+    def fits(self, kw: Floats, reliable: Floats, floor_kw: Floats) -> Bools:
+        """[slot] Whether `kw` holds every limit, or leaves it no worse than `floor_kw` does."""
+        headroom = self._headroom(kw, reliable)
+        if not self._broken(-headroom).any():
+            return np.ones(kw.shape[1], dtype=bool)
+        return ~self._broken(self._least(floor_kw, reliable) - headroom)
+
+    def trim(self, kw: Floats, reliable: Floats, floor_kw: Floats) -> Floats:
+        """Cut `kw` towards `floor_kw` until it `fits`. Those that load a broken limit most are cut most."""
+        headroom = self._headroom(kw, reliable)
+        broken = self._broken(-headroom) & (kw > floor_kw).any(axis=0)
+        if not broken.any():
+            return kw
+        least = self._least(np.where(broken, floor_kw, kw), reliable)
+        kw = kw.copy()
+        for attempt in range(_MOST_CUTS):
+            violation = least - headroom
+            if not (broken := broken & self._broken(violation)).any():
+                return kw
+            for slot in np.flatnonzero(broken):
+                spare_kw = kw[:, slot] - floor_kw[:, slot]
+                # Each further cut is deeper, in case the power flow is far from linear.
+                cut_kw = self._cut(spare_kw, violation[:, slot], 1 + 0.05 * 2**attempt)
+                kw[:, slot] = np.maximum(whole_watts(kw[:, slot] - cut_kw), floor_kw[:, slot])
+            headroom = self._headroom(kw, reliable)
+        return np.where(broken & self._broken(least - headroom), floor_kw, kw)
+
+    def fallbacks(self, six_amps_kw: Floats, max_kw: Floats, held_kw: Floats) -> Floats:
+        """[charger] Currents that the feeder carries in every slot, all at once and beside `held_kw`.
+
+        All get the same whole amps, up to their rating. Where 6 A does not fit for all, it goes to as many
+        as it does fit for, beginning with those that load the feeder least, and the others get nothing.
+        """
+        everywhere = np.ones(len(self.grid.baseline_kw))
+        held = np.outer(held_kw, everywhere)
+        order = self._lightest_first(six_amps_kw)
+        rank = np.argsort(order)
+
+        def choice(step: int) -> Floats:
+            """The first steps each give 6 A to one more charger, and the later ones 1 A more to all."""
+            amps = 6 + max(step - len(order), 0)
+            level_kw = np.minimum(six_amps_kw * amps / 6, np.maximum(max_kw, six_amps_kw))
+            return whole_watts(level_kw * (rank < step))
+
+        fitting, too_many = 0, len(order) + _MOST_AMPS - 5
+        while too_many - fitting > 1:
+            step = (fitting + too_many) // 2
+            if self.fits(held + np.outer(choice(step), everywhere), 0 * held, held).all():
+                fitting = step
+            else:
+                too_many = step
+        return choice(fitting)
+
+    def _lightest_first(self, kw: Floats) -> Ints:
+        """The chargers, sorted by the share of the tightest limits' headroom that each would use at `kw`."""
+        idle = self.grid.headroom(np.zeros((len(self.grid.points), len(self.grid.baseline_kw))))
+        full = self.grid.headroom(self.at_points(np.outer(kw, np.ones(idle.shape[1]))))
+        scarcest = np.argsort((full / self._tolerance).min(axis=1))[:64]
+        left = np.maximum(idle.min(axis=1, keepdims=True), self._tolerance)[scarcest]
+        share = (self.grid.rows(scarcest) / left).max(axis=0, initial=0)
+        return np.argsort(share[self._point] * kw, kind="stable")
+
+    def _cut(self, spare_kw: Floats, violation: Floats, depth: float) -> Floats:
+        """[charger] What to take off in one slot, so that its worst limits hold, one after another."""
+        worst = np.argsort(-violation / self._tolerance[:, 0])[:16]
+        worst = worst[violation[worst] > 0]
+        cut_kw = np.zeros_like(spare_kw)
+        for row, lacking in zip(
+            self.grid.rows(worst).clip(min=0)[:, self._point], violation[worst], strict=True
+        ):
+            left_kw = spare_kw - cut_kw
+            if (effect := row**2 @ left_kw) > 0:
+                cut_kw += left_kw * (row * (depth * lacking - row @ cut_kw) / effect).clip(0, 1)
+        return cut_kw
+
+    def _headroom(self, kw: Floats, reliable: Floats) -> Floats:
+        return self.grid.headroom(self.at_points(kw)) - self.uncertain_headroom(kw, reliable)
+
+    def _least(self, floor_kw: Floats, reliable: Floats) -> Floats:
+        return np.minimum(self._headroom(floor_kw, reliable), 0)
+
+    def _broken(self, violation: Floats) -> Bools:
+        broken: Bools = np.any(violation > _ACCEPTED_VIOLATION * self._tolerance, axis=0)
+        return broken
+
+    @cached_property
+    def _relief(self) -> Floats:
+        """[limit, point] The headroom that one more kW at a point gives."""
+        rows = self.grid.rows(np.arange(len(self.grid.limits)))
+        return np.where(rows < 0, -_SLOPE_MARGIN * rows, 0)
+
+
+def reliable_share(status: Statuses) -> Floats:
+    """[charger] 1 where a car can be counted on to follow its schedule, and else 0."""
+    return (status.wants_energy & ~status.draws_less & ~status.fault).astype(np.float64)
+
+
+def whole_watts(kw: Floats) -> Floats:
+    """Rounded down to the whole watts that boards keep, allowing for floating-point error."""
+    watts: Floats = np.floor(1000 * kw.clip(min=0) + 0.1)
+    return watts / 1000

@@ -1,0 +1,172 @@
+"""One night's part of the journal, as arrays. Every change is written before the call returns."""
+
+import json
+from bisect import insort
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, astuple, dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from valleyfill.arrays import Bools, Floats, Ints
+from valleyfill.chargers.requests import MeterRecord
+from valleyfill.live.journal import Journal
+from valleyfill.problem.feeder import Baseline
+from valleyfill.problem.horizon import Horizon
+
+_NIGHTS_RECALLED = 7
+_J_PER_KWH = 3.6e6
+
+
+@dataclass(frozen=True)
+class Allowances:
+    """The most that each board may draw, for all that the coordinator knows."""
+
+    kw: Floats  # [charger, slot] its schedule until the lease ends, and its fallback after that
+    lease_slots: Ints  # [charger]
+    fallback_kw: Floats  # [charger]
+
+    @property
+    def leased(self) -> Bools:
+        """[charger, slot]"""
+        return np.arange(self.kw.shape[1]) < self.lease_slots[:, None]
+
+    @property
+    def scheduled_kw(self) -> Floats:
+        """[charger, slot] Without the fallbacks."""
+        return self.kw * self.leased
+
+
+@dataclass(frozen=True)
+class ObservedStay:
+    """A car as the coordinator saw it. Its need and rate are worked out from its uncontrolled schedule."""
+
+    arrival_s: float
+    departure_s: float | None = None  # None while it is here
+    need_kwh: float = 0.0
+    max_kw: float = 0.0
+    cause: str = ""  # the last event that may have left it short
+
+
+@dataclass(frozen=True)
+class NightProgress:
+    closed: bool = False  # the night is over, and the boards were asked for their meters
+    slots_watched: int = 0
+    replans: int = 0
+    unfinished: int = 0  # re-plans that were stopped before they converged
+    rounds: int = 0
+    solve_s: float = 0.0
+    # Of the re-plan that had the most cars:
+    cars: int = 0
+    history: list[dict[str, Any]] = field(default_factory=list)
+    boards: dict[str, Any] | None = None
+
+
+class NightRecord:
+    def __init__(self, journal: Journal, ids: Sequence[str], night: Horizon) -> None:
+        """Loads a night from the journal. On a new night, each charger is allowed its last fallback."""
+        self.night, self._journal, self._ids = night, journal, ids
+        self._night_s = round(night.start_s)
+        self._index = {name: charger for charger, name in enumerate(ids)}
+        nights = dict(journal.nights(_NIGHTS_RECALLED + 2))
+        self._earlier = {start_s: nights[start_s] for start_s in nights if start_s < self._night_s}
+        self.progress = NightProgress(**nights.get(self._night_s, {}))
+        self.allowances: Allowances = self._load_allowances()
+        self.baseline: Baseline | None = self._load_baseline()
+        self._load_meters()
+        self.stays: list[list[ObservedStay]] = [[] for _ in ids]
+        for name, *stay in journal.read("stays", self._night_s):
+            insort(self.stays[self._index[name]], ObservedStay(*stay), key=lambda stay: stay.arrival_s)
+        if self._night_s not in nights:
+            self.store_allowances(self.allowances, np.arange(len(ids)))
+            self.update_progress()
+
+    def store_allowances(self, allowances: Allowances, chargers: Ints) -> None:
+        """Only the rows of these chargers are stored."""
+        old = self.allowances
+        kw, leases, fallback_kw = old.kw.copy(), old.lease_slots.copy(), old.fallback_kw.copy()
+        kw[chargers] = allowances.kw[chargers]
+        leases[chargers] = allowances.lease_slots[chargers]
+        fallback_kw[chargers] = allowances.fallback_kw[chargers]
+        self._write("allowances", {i: (int(leases[i]), fallback_kw[i], _blob(kw[i])) for i in chargers})
+        self.allowances = Allowances(kw, leases, fallback_kw)
+
+    def store_meters(self, meters: Mapping[str, MeterRecord], now_s: float) -> None:
+        read = [self._index[name] for name in meters]
+        drawn_j = np.array([meter.drawn_j for meter in meters.values()]).reshape(-1, self.night.slots)
+        self.drawn_kw[read], self.read_s[read] = drawn_j / _J_PER_KWH / self.night.slot_hours, now_s
+        self.outside_kwh[read] = [meter.outside_j / _J_PER_KWH for meter in meters.values()]
+        self.unmet_kwh[read] = [meter.unmet_j / _J_PER_KWH for meter in meters.values()]
+        rows = {i: (now_s, self.outside_kwh[i], self.unmet_kwh[i], _blob(self.drawn_kw[i])) for i in read}
+        self._write("meters", rows)
+
+    def store_stays(self, stays: dict[int, ObservedStay]) -> None:
+        """Add a stay at each of these chargers, or amend the last one if it has the same arrival."""
+        self._write("stays", {charger: astuple(stay) for charger, stay in stays.items()})
+        for charger, stay in stays.items():
+            self.stays[charger] = [old for old in self.stays[charger] if old.arrival_s != stay.arrival_s]
+            self.stays[charger].append(stay)
+
+    def store_baseline(self, baseline: Baseline) -> None:
+        curves = np.stack([baseline.factor, *baseline.bus_kw.values()])
+        self._journal.write("baselines", [(self._night_s, json.dumps(list(baseline.bus_kw)), _blob(curves))])
+        self.baseline = baseline
+
+    def update_progress(self, **changes: Any) -> None:
+        self.progress = replace(self.progress, **changes)
+        self._journal.write("nights", [(self._night_s, json.dumps(asdict(self.progress)))])
+
+    @property
+    def occupied(self) -> Bools:
+        """[charger] Whether a car was there when the board was last heard."""
+        return np.array([bool(stays) and stays[-1].departure_s is None for stays in self.stays], dtype=bool)
+
+    @property
+    def unread(self) -> Bools:
+        """[charger] Whether its meter has yet to be read after the night's end."""
+        return self.read_s < self.night.end_s
+
+    @cached_property
+    def earlier_nights(self) -> list[list[ObservedStay]]:
+        """The stays of recent nights, shifted to this night. Nights that were mostly missed are left out."""
+        return [
+            [
+                ObservedStay(arrival_s - start_s + self._night_s, None, need_kwh, max_kw)
+                for _, arrival_s, _, need_kwh, max_kw, _ in self._journal.read("stays", start_s)
+            ]
+            for start_s, progress in list(self._earlier.items())[:_NIGHTS_RECALLED]
+            if 2 * progress["slots_watched"] > self.night.slots
+        ]
+
+    def _load_allowances(self) -> Allowances:
+        fallback_kw = np.zeros(len(self._ids))
+        for name, _, last_kw, _ in self._journal.read("allowances", max(self._earlier, default=-1)):
+            fallback_kw[self._index[name]] = last_kw
+        kw, leases = np.outer(fallback_kw, np.ones(self.night.slots)), np.zeros(len(self._ids), dtype=np.intp)
+        for name, *values, blob in self._journal.read("allowances", self._night_s):
+            charger = self._index[name]
+            (leases[charger], fallback_kw[charger]), kw[charger] = values, np.frombuffer(blob, "<f8")
+        return Allowances(kw, leases, fallback_kw)
+
+    def _load_baseline(self) -> Baseline | None:
+        for buses, blob in self._journal.read("baselines", self._night_s):
+            factor, *bus_kw = np.frombuffer(blob, "<f8").reshape(-1, self.night.slots)
+            return Baseline(factor, dict(zip(json.loads(buses), bus_kw, strict=True)))
+        return None
+
+    def _load_meters(self) -> None:
+        self.drawn_kw = np.zeros((len(self._ids), self.night.slots))
+        self.read_s = np.full(len(self._ids), -np.inf)
+        self.outside_kwh, self.unmet_kwh = np.zeros((2, len(self._ids)))
+        for name, *values, blob in self._journal.read("meters", self._night_s):
+            i = self._index[name]
+            self.read_s[i], self.outside_kwh[i], self.unmet_kwh[i] = values
+            self.drawn_kw[i] = np.frombuffer(blob, "<f8")
+
+    def _write(self, table: str, rows: dict[Any, tuple[Any, ...]]) -> None:
+        self._journal.write(table, [(self._night_s, self._ids[i], *row) for i, row in rows.items()])
+
+
+def _blob(values: Floats) -> bytes:
+    return values.astype("<f8").tobytes()

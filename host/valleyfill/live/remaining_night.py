@@ -1,0 +1,112 @@
+"""Runs `exact` on the rest of the night, beside the reserved load and the cars that are still expected."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from valleyfill.arrays import Floats, Ints
+from valleyfill.chargers.model.planners import ModelPlanners
+from valleyfill.chargers.planning import (
+    ANY_SLICE_ROWS,
+    Action,
+    BoardFigures,
+    InitialState,
+    Planners,
+    Prices,
+    Schedules,
+    Slices,
+    Step,
+    Sums,
+    join_initial_states,
+    join_sums,
+)
+from valleyfill.grid.base import Flow, Grid
+from valleyfill.methods import exact
+from valleyfill.methods.base import Duals, Outcome, Round, SolveOptions
+from valleyfill.problem.fleet import Fleet
+from valleyfill.problem.horizon import Horizon
+
+_TOLERANCE = 1e-3  # of the load's flatness, not of the limits; the next arrival moves it by more
+
+
+class RemainingGrid:
+    """A `Grid` over the slots from `first_slot` on, in which reserved load is part of the baseline."""
+
+    def __init__(self, whole: Grid, first_slot: int, reserved_kw: Floats, uncertain_headroom: Floats) -> None:
+        """`reserved_kw` [point, slot] and `uncertain_headroom` [limit, slot] are over the whole night."""
+        self.points, self.limits = whole.points, whole.limits
+        self.tree, self.linear = whole.tree, whole.linear
+        self.first_slot = first_slot
+        self.baseline_kw: Floats = (whole.baseline_kw + reserved_kw.sum(axis=0))[first_slot:]
+        self._whole, self._reserved_kw, self._uncertain = whole, reserved_kw, uncertain_headroom
+
+    def rows(self, limits: Ints) -> Floats:
+        return self._whole.rows(limits)
+
+    def headroom(self, point_kw: Floats) -> Floats:
+        return (self._whole.headroom(self._night(point_kw)) - self._uncertain)[:, self.first_slot :]
+
+    def settle(self, point_kw: Floats) -> bool:
+        return self._whole.settle(self._night(point_kw))
+
+    def flow(self, point_kw: Floats) -> Flow:
+        flow = self._whole.flow(self._night(point_kw))
+        return Flow(flow.voltage_pu[:, self.first_slot :], flow.loading[:, self.first_slot :])
+
+    def _night(self, point_kw: Floats) -> Floats:
+        return self._reserved_kw + np.pad(point_kw, ((0, 0), (self.first_slot, 0)))
+
+
+class _NoRoom(Exception):
+    """The real cars and the expected ones do not fit together."""
+
+
+class _WithExpected:
+    """`Planners` in which expected cars plan beside the real ones, but never take energy from them."""
+
+    def __init__(self, real: Planners, expected: ModelPlanners) -> None:
+        self._real, self._expected = real, expected
+
+    def begin(self, *, empty: bool = False) -> InitialState:
+        return join_initial_states([self._real.begin(empty=empty), self._expected.begin(empty=empty)])
+
+    def set_slices(self, slices: Slices) -> None:
+        self._real.set_slices(slices)
+        self._expected.set_slices(slices)
+
+    def update(self, step: Step, prices: tuple[Prices, ...]) -> Sums:
+        if step.action != Action.FLATTEN:
+            raise _NoRoom
+        return join_sums([self._real.update(step, prices), self._expected.update(step, prices)])
+
+    def finish(self, *, kept: bool = False) -> Schedules:
+        return self._real.finish(kept=kept)
+
+    def figures(self) -> BoardFigures | None:
+        return self._real.figures()
+
+
+def solve_remaining(
+    grid: RemainingGrid,
+    night: Horizon,
+    planners: Planners,
+    expected: Fleet,
+    options: SolveOptions,
+    warm: Duals | None,
+) -> Outcome:
+    """If the expected cars do not fit, their load only raises the price of later slots, and uses no limit."""
+    options = replace(options, tolerance=_TOLERANCE)
+    if not expected.ids:
+        return exact.solve(grid, planners, options, warm)
+    first = grid.first_slot
+    rest = replace(night, start_s=night.start_s + first * night.slot_s, slots=night.slots - first)
+    expected_planners = ModelPlanners(expected, rest, grid.points, slice_rows=ANY_SLICE_ROWS)
+    tried: list[Round] = []
+    try:
+        return exact.solve(
+            grid, _WithExpected(planners, expected_planners), replace(options, on_round=tried.append), warm
+        )
+    except _NoRoom:
+        grid.baseline_kw = grid.baseline_kw + expected_planners.finish().kw.sum(axis=0)
+    outcome = exact.solve(grid, planners, options)
+    return replace(outcome, history=(*tried, *outcome.history))

@@ -1,0 +1,192 @@
+"""A whole run: the journal and the chargers are opened, and one night follows another."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
+from itertools import count
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from threadpoolctl import threadpool_limits
+
+from valleyfill.chargers.base import Backend, ConnectOptions, Purpose
+from valleyfill.chargers.connect import connect
+from valleyfill.errors import InputError
+from valleyfill.grid.build import build_grid
+from valleyfill.inputs.load import load_scenario
+from valleyfill.inputs.scenario import Scenario
+from valleyfill.live.baseline_forecast import BaselineForecast
+from valleyfill.live.clock import Clock, WallClock, poll_interval_s
+from valleyfill.live.coordinator import Coordinator
+from valleyfill.live.event_log import LOG, log_event
+from valleyfill.live.journal import Journal
+from valleyfill.live.night_record import NightProgress, NightRecord
+from valleyfill.live.nights import night_number, number_at
+from valleyfill.live.options import RunOptions, run_identity
+from valleyfill.live.results import NightResult, Save, write_results
+from valleyfill.live.site import Site, Statuses
+from valleyfill.live.snapshot import Snapshot, take_snapshot
+from valleyfill.methods.base import SolveOptions
+from valleyfill.problem.horizon import Horizon
+
+Show = Callable[[Callable[[], Snapshot]], None]  # is called after each poll, and may take a snapshot
+
+_STOPPED = "stopped. The boards keep to their schedules, and the same command carries on"
+
+
+def load(path: Path, options: RunOptions) -> Scenario:
+    """By the time a real run is started again, its baseline file may hold only the coming nights."""
+
+    def tonight(own: Horizon) -> Horizon:
+        return night_number(own, max(number_at(own, time.time()), 0))
+
+    scenario = load_scenario(path, or_baseline_of=None if options.simulate else tonight)
+    for warning in scenario.warnings:
+        LOG.warning("%s", warning)
+    return scenario
+
+
+def run(scenario: Scenario, options: RunOptions, save: Save, show: Show) -> NightResult:
+    """A real run. It carries on from wherever the journal ends, and returns its last night."""
+    with (
+        open_run(scenario, options, run_identity(scenario, options), save, show) as nights,
+        connect(ConnectOptions(options.hardware, Purpose.RUN, scenario.fleet)) as backend,
+    ):
+        return nights.carry_on(backend, WallClock(), options.nights)
+
+
+@contextmanager
+def open_run(
+    scenario: Scenario, options: RunOptions, identity: Mapping[str, Any], save: Save, show: Show
+) -> Iterator["Run"]:
+    """Takes the journal in `options.out`, unless that was begun with another `identity`."""
+    fleet, points = scenario.fleet, build_grid(scenario).points
+    with threadpool_limits(1, "blas"), Journal(options.out, durable=not options.simulate) as journal:
+        journal.bind(identity, dict(zip(fleet.ids, fleet.buses, strict=True)))
+        yield Run(scenario, options, journal, points, save, show)
+
+
+class LastNight(NamedTuple):
+    number: int
+    progress: NightProgress
+
+
+class OpenNight(NamedTuple):
+    record: NightRecord
+    forecast: BaselineForecast
+
+
+class Run:
+    """Nights are numbered from the scenario's own, which is night 0."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        options: RunOptions,
+        journal: Journal,
+        points: Sequence[str],
+        save: Save,
+        show: Show,
+    ) -> None:
+        self._scenario, self._options, self._journal, self._points = scenario, options, journal, points
+        self._show = show
+        self.report = partial(write_results, scenario, options, save)
+        self._last_closed: OpenNight | None = None
+
+    def last_night(self) -> LastNight | None:
+        for start_s, progress in self._journal.nights(1):
+            return LastNight(number_at(self._scenario.horizon, start_s), NightProgress(**progress))
+        return None
+
+    def open_night(self, number: int) -> OpenNight:
+        night = night_number(self._scenario.horizon, number)
+        record = NightRecord(self._journal, self._scenario.fleet.ids, night)
+        return OpenNight(record, BaselineForecast(self._scenario, record))
+
+    def carry_on(self, backend: Backend, clock: Clock, nights: int | None) -> NightResult:
+        """Runs so many more nights, or until it is stopped. Returns the last, as far as it came."""
+        site, number = Site(self._scenario.fleet, self._points, backend), self._first_night(clock)
+        # A night that is over is opened only to read its meters, and is not one of those asked for.
+        over = clock.now() >= night_number(self._scenario.horizon, number).end_s
+        for done in count(0 if over else 1):
+            result = self._run_night(number, site, clock)
+            if (nights is not None and done >= nights) or self._options.stop.is_set():
+                break
+            _log_result(result, clock.now())
+            number = max(number + 1, self._night_at(clock))
+        return result
+
+    def _night_at(self, clock: Clock) -> int:
+        return max(number_at(self._scenario.horizon, clock.now()), 0)
+
+    def _first_night(self, clock: Clock) -> int:
+        """A night that was left open is taken even if it is over, to read its meters."""
+        if (last := self.last_night()) is None:
+            return self._night_at(clock)
+        number, progress = last
+        if number > self._night_at(clock):
+            date = night_number(self._scenario.horizon, number).time(0).date()
+            cause = (
+                f"this run has reached {date} already. Check the computer's clock, or choose another --out"
+            )
+            raise InputError(cause, self._options.out)
+        if progress.closed:
+            self._last_closed = self.open_night(number)
+            self.report(*self._last_closed)  # a kill may have come before its results were written
+            return max(number + 1, self._night_at(clock))
+        for start_s, _ in self._journal.nights(2)[1:]:
+            self._last_closed = self.open_night(number_at(self._scenario.horizon, start_s))
+        return number
+
+    def _run_night(self, number: int, site: Site, clock: Clock) -> NightResult:
+        record, forecast = self.open_night(number)
+        options, night = self._options, record.night
+        _log_start(record, clock.now())
+        each_plan = SolveOptions(max_rounds=options.max_rounds, interrupt=options.stop, now=clock.now)
+        coordinator = Coordinator(site, record, forecast.grid, each_plan, options.method == "uncontrolled")
+        for _ in clock.polls(night, poll_interval_s(len(site.ids), night), options.stop):
+            if forecast.refresh():
+                log_event(logging.INFO, night, clock.now(), "the baseline forecast has changed")
+                coordinator.set_grid(forecast.grid)
+            status = coordinator.step()
+            self._read_late_meters(site, status, clock.now())
+            self._show(partial(take_snapshot, site, record, forecast.grid, status, clock.now()))
+
+        now_s = clock.now()
+        coordinator.close(now_s)
+        if now_s >= night.end_s:
+            record.update_progress(closed=True)
+            self._last_closed = OpenNight(record, forecast)
+        log_event(logging.INFO, night, now_s, "the night is over" if record.progress.closed else _STOPPED)
+        return self.report(record, forecast)
+
+    def _read_late_meters(self, site: Site, status: Statuses, now_s: float) -> None:
+        """A charger that was silent when its night ended still has that night's record."""
+        if self._last_closed is None:
+            return
+        record, forecast = self._last_closed
+        if (back := record.unread & status.heard).any():
+            record.store_meters(site.read_meters(record.night), now_s)
+            answered = back & ~record.unread
+            record.read_s[back] = now_s  # those that have no such record are not asked again
+            if answered.any():
+                self.report(record, forecast)
+
+
+def _log_start(record: NightRecord, now_s: float) -> None:
+    night = record.night
+    span = f"{night.time(0):%Y-%m-%d %H:%M} to {night.time(night.slots):%Y-%m-%d %H:%M %Z}"
+    begun = "carrying on with" if record.progress.slots_watched else "beginning"
+    verb = "waiting for" if now_s < night.start_s else begun
+    log_event(logging.INFO, night, now_s, f"{verb} the night from {span}")
+
+
+def _log_result(result: NightResult, now_s: float) -> None:
+    night, summary = result.scenario.horizon, result.summary
+    drawn_kwh, peak_kw = summary["delivered_kwh"], summary["peak_kw"]
+    text = f"the cars drew {drawn_kwh:,.1f} kWh, and the load peaked at {peak_kw:,.1f} kW"
+    log_event(logging.INFO, night, now_s, text)
+    for problem in result.problems:
+        log_event(logging.WARNING, night, now_s, problem)

@@ -1,0 +1,68 @@
+"""The clock of a rehearsal. It does not wait, and it plays the drivers and the faults as time passes."""
+
+import threading
+from bisect import bisect_right
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from valleyfill.chargers.simulated_events import Plug, PowerCut
+from valleyfill.live.coordinator import SETTLING_S
+from valleyfill.live.nights import drivers_on, night_number, number_at
+from valleyfill.problem.fleet import Fleet
+from valleyfill.problem.horizon import Horizon
+from valleyfill.simulation.events import driver_events
+from valleyfill.simulation.faults import FaultScript, draw_faults
+from valleyfill.simulation.simulator import Simulator
+
+
+class CoordinatorStopped(Exception):
+    """The faults file has stopped the coordinator, and it is now time for a new one to start."""
+
+
+class SimulatedClock:
+    """Every night has the drivers of the fleet file, whose own night is `first`.
+
+    It stops as each slot is about to begin, and at the first poll after anything has happened. It skips the
+    other polls, which would bring nothing new. That tells the coordinator nothing ahead of time.
+    """
+
+    def __init__(self, simulator: Simulator, fleet: Fleet, first: Horizon, script: FaultScript) -> None:
+        self._simulator, self._fleet, self._first, self._script = simulator, fleet, first, script
+
+    def now(self) -> float:
+        return max(self._simulator.now_s, self._first.start_s)
+
+    def polls(self, night: Horizon, interval_s: float, stop: threading.Event) -> Iterator[None]:
+        number = number_at(self._first, night.start_s)
+        faults = draw_faults(self._script, self._fleet.ids, night, number)
+        drivers = faults.delay_arrivals(driver_events(drivers_on(self._fleet, self._first, night), night))
+        events = sorted([*faults.events, *drivers], key=lambda event: event.at_s)
+        if number:  # where a night begins as the last one ends, its events must not count as past
+            earliest_s = night_number(self._first, number - 1).end_s + 1e-3
+            events = [replace(event, at_s=max(event.at_s, earliest_s)) for event in events]
+        times_s = [event.at_s for event in events]
+
+        due_s = [outage.to_s for outage in faults.outages]
+        due_s += [event.at_s for event in events if isinstance(event.what, Plug)]
+        due_s += [event.at_s + event.what.for_s for event in events if isinstance(event.what, PowerCut)]
+        faults_s = [event.at_s for event in faults.events]
+        if faults_s or self._fleet.min_kw.any():  # a car that does not follow is noticed a little later
+            due_s += [*faults_s, *(at_s + SETTLING_S for at_s in [*faults_s, *night.edges_s])]
+        polls_s = night.start_s + interval_s * np.ceil((np.array(due_s) - night.start_s) / interval_s)
+        polls_s = np.union1d(polls_s.clip(max=night.end_s), [self.now(), *night.edges_s])
+
+        for now_s in polls_s[polls_s >= self.now()].tolist():
+            if any(outage.from_s <= now_s < outage.to_s for outage in faults.outages):
+                continue
+            if stop.is_set():
+                return
+            if now_s > (last_s := self._simulator.now_s):
+                self._simulator.advance(
+                    now_s, events[bisect_right(times_s, last_s) : bisect_right(times_s, now_s)]
+                )
+            if any(last_s < outage.to_s <= now_s for outage in faults.outages):
+                raise CoordinatorStopped
+            if now_s < night.end_s:
+                yield

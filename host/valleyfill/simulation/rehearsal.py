@@ -1,0 +1,93 @@
+"""A rehearsal: the real run, on a simulated clock and with simulated cars."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from hashlib import sha256
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from valleyfill.chargers.base import ConnectOptions, Purpose
+from valleyfill.chargers.connect import connect
+from valleyfill.chargers.hardware import Hardware
+from valleyfill.inputs.scenario import Scenario
+from valleyfill.live.baseline_forecast import same_baseline
+from valleyfill.live.event_log import CAR_LOG, log_event
+from valleyfill.live.journal import another_run
+from valleyfill.live.nights import night_number, number_at
+from valleyfill.live.options import RunOptions, run_identity
+from valleyfill.live.results import NightResult, Save
+from valleyfill.live.run import Show, open_run
+from valleyfill.problem.fleet import Fleet
+from valleyfill.simulation import replay_log
+from valleyfill.simulation.clock import CoordinatorStopped, SimulatedClock
+from valleyfill.simulation.faults import FaultScript, read_faults
+from valleyfill.simulation.simulator import Simulator
+
+_RESTARTED = "the coordinator was stopped, and starts from its journal"
+
+
+def rehearse(scenario: Scenario, options: RunOptions, save: Save, show: Show) -> NightResult:
+    """Carries on from wherever the journal ends, and returns the last night, as far as it came."""
+    fleet, first, nights = scenario.fleet, night_number(scenario.horizon, 0), options.nights or 1
+    script = read_faults(options.faults, fleet.ids, first) if options.faults else FaultScript()
+    with ExitStack() as stack:
+        run = stack.enter_context(
+            open_run(scenario, options, _identity(scenario, options, script), save, show)
+        )
+        if (last := run.last_night()) is None:
+            for path in options.out.glob(f"{replay_log.FILE}*"):  # left by a journal that was deleted
+                path.unlink()
+        elif last.progress.closed and last.number + 1 >= nights:
+            if not same_baseline(run.open_night(0).forecast.scenario.baseline, scenario.baseline):
+                raise another_run(options.out, "baseline")
+            record, forecast = run.open_night(last.number)
+            log_event(logging.INFO, record.night, record.night.end_s, "this simulation has already ended")
+            return run.report(record, forecast)
+
+        stack.callback(CAR_LOG.setLevel, CAR_LOG.level)
+        CAR_LOG.setLevel(logging.WARNING)  # the fleet file already says when each car comes and goes
+        simulator = stack.enter_context(
+            simulate(fleet, first.slots, options.hardware, options.out / replay_log.FILE)
+        )
+        clock = SimulatedClock(simulator, fleet, first, script)
+        while True:
+            try:
+                return run.carry_on(simulator, clock, nights - number_at(first, clock.now()))
+            except CoordinatorStopped:
+                log_event(logging.WARNING, first, clock.now(), _RESTARTED)
+
+
+@contextmanager
+def simulate(
+    fleet: Fleet, slots: int, hardware: Hardware, log_path: Path | None = None
+) -> Iterator[Simulator]:
+    """The fleet's chargers, with no cars yet or as the replay log left them."""
+    with ExitStack() as stack:
+        log = stack.enter_context(closing(replay_log.ReplayLog(log_path, fleet.ids))) if log_path else None
+        backend = stack.enter_context(connect(ConnectOptions(hardware, Purpose.REHEARSAL, fleet, slots)))
+        simulator = Simulator(fleet.ids, backend, log)
+        if hardware.ports or hardware.broker:  # those chargers outlive the command
+            stack.callback(simulator.release)
+        yield simulator
+
+
+def _identity(scenario: Scenario, options: RunOptions, script: FaultScript) -> dict[str, Any]:
+    """Unlike a real run, a rehearsal can carry on only if nothing but its baseline has changed."""
+    fleet, hardware = scenario.fleet, options.hardware
+    need_kwh = fleet.need_kwh(scenario.horizon)
+    stays = np.concatenate(
+        [fleet.charger, fleet.arrival_s, fleet.departure_s, need_kwh, fleet.max_kw, fleet.min_kw]
+    )
+    return run_identity(scenario, options) | {
+        "feeder": sha256(scenario.feeder.path.read_bytes()).hexdigest(),
+        "start": scenario.horizon.start_s,
+        "limits": [scenario.min_voltage_pu, scenario.model],
+        "fleet": sha256(stays.tobytes() + repr(fleet.ids).encode()).hexdigest(),
+        "--method": options.method,
+        "--max-rounds": options.max_rounds,
+        "choice of chargers": [hardware.chargers, hardware.board, hardware.heap_kib, hardware.slice_rows],
+        "--faults": script.model_dump(mode="json", exclude_defaults=True),
+    }
