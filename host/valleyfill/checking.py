@@ -11,8 +11,7 @@ from valleyfill.grid.base import Grid
 from valleyfill.grid.build import build_grid
 from valleyfill.inputs.load import as_scenario
 from valleyfill.inputs.scenario import Scenario
-from valleyfill.inputs.tables.clocks import shown
-from valleyfill.wording import counted
+from valleyfill.wording import counted, format_time
 
 log = logging.getLogger(__name__)
 
@@ -59,7 +58,7 @@ def _without_cars(scenario: Scenario, grid: Grid) -> _BaselineFlow:
 def _lowest(by_limit: Floats, scenario: Scenario) -> tuple[int, str]:
     """Where and when [limit, slot] is lowest."""
     limit, slot = divmod(int(by_limit.argmin()), scenario.horizon.slots)
-    return limit, shown(scenario.horizon.edges_s[slot], scenario.horizon.zone)
+    return limit, format_time(scenario.horizon.edges_s[slot], scenario.horizon.zone)
 
 
 def _limit_warnings(scenario: Scenario, grid: Grid, no_cars: Floats) -> list[str]:
@@ -110,7 +109,8 @@ def _overview(scenario: Scenario, grid: Grid, baseline: _BaselineFlow) -> list[s
     ratings = sum(limit.kind == "rating" for limit in grid.limits)
     return [
         f"Horizon   {counted(horizon.slots, 'slot')} of {horizon.slot_s / 60:g} minutes, from "
-        f"{shown(horizon.start_s, horizon.zone)} to {shown(horizon.end_s, horizon.zone)} in {horizon.zone}",
+        f"{format_time(horizon.start_s, horizon.zone)} to {format_time(horizon.end_s, horizon.zone)} "
+        f"in {horizon.zone}",
         f"Feeder    {counted(feeder.nodes, 'node')}, {feeder.nominal_kw:,.1f} kW of nominal load",
         f"Limits    {scenario.min_voltage_pu:g} pu in {model}; {counted(ratings, 'rating')}",
         f"Baseline  {grid.baseline_kw.min():,.1f} to {grid.baseline_kw.max():,.1f} kW; {baseline.summary}",

@@ -13,7 +13,7 @@ from tests.inputs.scenario_folder import (
     warnings_of,
     workbook,
 )
-from valleyfill.inputs.feeders.balanced import Rating
+from valleyfill.problem.feeder import Rating
 
 LINES = "from,to,r_ohm,x_ohm\nsub,a,0.5,0.25\na,b,0.75,0.125\na,c,1.5,0.5\n"
 LOADS = "Node,P (kW),Q (kvar)\nc,29.5,0\nA,10,2.5\nsub,0,0\nb,1060.5,12\n"

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from tests.firmware.nights import POINTS, awkward_fleet, night, rounds
-from tests.links.rig import Faults, Wire, make_boards, relay
+from tests.links.rig import FakePort, LinkFaults, make_boards, relay
 from tests.wire.peek import peek
 from valleyfill.chargers.base import PlanRequest
 from valleyfill.chargers.model.planners import ModelPlanners
@@ -34,7 +34,7 @@ def bench():
     keys = Keys.ephemeral()
     boards = make_boards(keys, FLEET.ids)
     timeouts = Timeouts(board_s=1, rest_s=0)
-    with Wire(boards) as port, Network([port.url], keys, FLEET.ids, timeouts) as network:
+    with FakePort(boards) as port, Network([port.url], keys, FLEET.ids, timeouts) as network:
 
         def chargers(horizon=NIGHT):
             return BoardPlanners(network, PlanRequest(FLEET, horizon, POINTS))
@@ -127,7 +127,7 @@ def test_boards_that_all_run_out_of_memory_end_the_plan(bench):
 
 def test_a_bad_wire_changes_no_round(bench):
     _, port, make = bench
-    port.faults = Faults(seed=0, damage=0.05, restarts=0.02)
+    port.faults = LinkFaults(seed=0, damage=0.05, restarts=0.02)
     chargers, model = make(), ModelPlanners(FLEET, NIGHT, POINTS)
     assert_allclose(chargers.begin().sums.kw, model.begin().sums.kw, atol=5e-3)
     for slices, step, prices in list(rounds(seed=2, rows=30))[:7]:
@@ -142,7 +142,7 @@ def plan_on_a_bad_wire(valleyfill, tmp_path_factory):
     out = tmp_path_factory.mktemp("faulty")
     keys = Keys.open(out / "keys.json")
     ids = load_scenario(EXAMPLES / "paper13").fleet.ids
-    down, up, restarted = Faults(seed=1, damage=0.05), Faults(seed=2, damage=0.05), []
+    down, up, restarted = LinkFaults(seed=1, damage=0.05), LinkFaults(seed=2, damage=0.05), []
 
     def damage_or_restart(line):
         if down.random.random() < 0.005:
@@ -170,7 +170,7 @@ def test_that_plan_passes_the_referee(referee, plan_on_a_bad_wire):
 
 def test_cars_without_a_board_have_stand_ins_and_strange_boards_are_named(valleyfill, tmp_path):
     scenario = EXAMPLES / "paper13"
-    with Wire(make_boards(Keys.open(), [*load_scenario(scenario).fleet.ids[:2], "garage"])) as port:
+    with FakePort(make_boards(Keys.open(), [*load_scenario(scenario).fleet.ids[:2], "garage"])) as port:
         done = valleyfill("plan", scenario, "--port", port.url, "--port", tmp_path / "tty", "--out", tmp_path)
     assert "498 of 500 chargers have no board" in done.stderr
     assert "garage: not in this night's fleet" in done.stderr
@@ -189,7 +189,7 @@ def test_a_plan_ends_and_names_the_boards_that_died_in_it(valleyfill, tmp_path, 
             for board in boards[:dying]:
                 board.dead = True
 
-    with Wire(boards) as port:
+    with FakePort(boards) as port:
         port.before_line = die_in_the_third_round
         done = valleyfill("plan", scenario, "--port", port.url, "--out", tmp_path, status=3)
     assert f"{', '.join(ids[:dying])}: the board does not answer" in done.stderr
@@ -197,6 +197,6 @@ def test_a_plan_ends_and_names_the_boards_that_died_in_it(valleyfill, tmp_path, 
 
 
 def test_a_port_with_no_usable_board_is_an_error(valleyfill, tmp_path):
-    with Wire(make_boards(Keys.ephemeral(), ["ev0001"])) as port:
+    with FakePort(make_boards(Keys.ephemeral(), ["ev0001"])) as port:
         done = valleyfill("plan", EXAMPLES / "paper13", "--port", port.url, "--out", tmp_path, status=1)
     assert "ev0001: its key is not in" in done.stderr

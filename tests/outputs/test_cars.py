@@ -29,7 +29,8 @@ def plug_with_the_default_need(bench):
 def planned_stay(bench, first=0):
     bench.poll()
     bench.replan(first)
-    _, leave_ms, need_kwh, max_kw, *_ = bench.board.planner.stays[0]
+    need = bench.board.planner.stays[0]
+    leave_ms, need_kwh, max_kw = need.departure_ms, need.need_kwh, need.max_kw
     return f"{datetime.fromtimestamp(leave_ms / 1000, OSLO):%d %H:%M}", need_kwh, max_kw
 
 
@@ -75,11 +76,11 @@ def test_the_planner_is_told_of_the_starts_already_used_also_after_a_power_cut()
     bench.commit([2, 0, 2, 0, 2, 2])
     bench.to(4.5)
     bench.replan(5)
-    assert bench.board.planner.stays[0][5:] == [1, True]
+    assert vars(bench.board.planner.stays[0]).items() >= {"starts_left": 1, "charging": True}.items()
     bench.to(7, Event(bench.at(6.5), 0, PowerCut()))
     bench.poll()
     bench.replan(7)
-    assert bench.board.planner.stays[0][5:] == [1, False]
+    assert vars(bench.board.planner.stays[0]).items() >= {"starts_left": 1, "charging": False}.items()
 
 
 @pytest.mark.parametrize("seed", range(4))

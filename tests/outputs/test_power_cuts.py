@@ -78,7 +78,7 @@ class Flash:
 def bench_on(flash, monkeypatch, night=None):
     monkeypatch.setattr(store, "open", flash.open, raising=False)
     backend = ModelBackend(["ev"])
-    backend.services["ev"] = SimulationService({}, store.Store(""), SimpleNamespace(stays=[]), 96)
+    backend.services["ev"] = SimulationService({}, store.StateStore(""), SimpleNamespace(stays=[]), 96)
     return Bench(night, backend)
 
 
@@ -99,17 +99,17 @@ def test_the_state_opens_after_a_cut_at_every_byte_of_every_write(kind, monkeypa
     for steps in itertools.count(1):
         flash = Flash(kind, steps)
         monkeypatch.setattr(store, "open", flash.open)
-        writer = store.Store("")
+        writer = store.StateStore("")
         try:
             for state in whole.saved[1:]:
                 writer.save([state], len(state))
             break
         except PowerLost:
             flash.steps, done = -1, len(flash.saved)
-        assert store.Store("").load() in whole.saved[done - 1 : done + 1]
-        board = ControlService(SimulatedCar({}), store.Store(""), None, 96)
+        assert store.StateStore("").load() in whole.saved[done - 1 : done + 1]
+        board = ControlService(SimulatedCar({}), store.StateStore(""), None, 96)
         assert board.save()
-        assert store.Store("").load() == flash.saved[-1]
+        assert store.StateStore("").load() == flash.saved[-1]
     assert steps > sum(map(len, whole.saved))
 
 
@@ -178,4 +178,4 @@ def test_a_state_from_newer_firmware_is_refused(tmp_path):
     rest = struct.pack("<HHI", 2, 0, 1)
     (tmp_path / "live1.bin").write_bytes(struct.pack("<I", crc32(rest)) + rest)
     with pytest.raises(ValueError, match="newer firmware"):
-        store.Store(str(tmp_path)).load()
+        store.StateStore(str(tmp_path)).load()

@@ -9,7 +9,7 @@ import pytest
 import valleyfill
 from tests.report.helpers import MARKUP, ReportPage, save_report
 from valleyfill.chargers.planning import BoardFigures
-from valleyfill.methods.paper.grouping import Group, Grouping
+from valleyfill.methods.paper.grouping import Grouping, NodeGroup
 from valleyfill.report.comparison import comparison_row, save_comparison
 from valleyfill.report.save import save_groups
 
@@ -76,7 +76,7 @@ def test_spmds_shows_the_papers_matrices(scenario, tmp_path):
 def test_a_large_matrix_is_averaged_and_its_groups_are_framed(tmp_path):
     n = 401
     resistance = np.minimum.outer(np.arange(1.0, n + 1), np.arange(1.0, n + 1))
-    groups = (Group(range(100), range(300)), Group(range(100, n), range(101, n)))
+    groups = (NodeGroup(range(100), range(300)), NodeGroup(range(100, n), range(101, n)))
     save_groups(Grouping(tuple(map(str, range(n))), resistance, groups, np.arange(n), derived=True), tmp_path)
     page = ReportPage(tmp_path)
     assert page.headline.endswith("Each group keeps 300 of the voltages, and leaves out d = 101.")

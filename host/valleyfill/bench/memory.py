@@ -21,7 +21,7 @@ from valleyfill.inputs.scenario import Scenario
 from valleyfill.methods import exact
 from valleyfill.methods.base import SolveOptions
 from valleyfill.planning import Method
-from valleyfill.simulation.emulator.emulator import Heap
+from valleyfill.simulation.emulator.emulator import HeapUsage
 from valleyfill.simulation.emulator.script import run_script
 
 log = logging.getLogger(__name__)
@@ -63,8 +63,8 @@ class SmallestHeap:
 @dataclass(frozen=True)
 class EnduranceResult:
     rounds: int
-    early: Heap  # after every round of the plan has been replayed twice
-    late: Heap  # after all the rounds
+    early: HeapUsage  # after every round of the plan has been replayed twice
+    late: HeapUsage  # after all the rounds
 
 
 @dataclass(frozen=True)
@@ -131,7 +131,7 @@ def run_endurance(scenario: Scenario, rounds: int) -> EnduranceResult:
     exact.solve(grid, recorder, SolveOptions())
     car = scenario.fleet.select(np.array([len(scenario.fleet.ids) - 1]))
     replay = itertools.cycle(recorder.rounds)
-    heaps: list[Heap] = []
+    heaps: list[HeapUsage] = []
     with (
         emulated_boards(car.ids, None, {}) as (emulator, hardware),
         connect(ConnectOptions(hardware, Purpose.PLAN, car)) as backend,

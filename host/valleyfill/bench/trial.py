@@ -16,7 +16,7 @@ from valleyfill.inputs.scenario import Scenario
 from valleyfill.links.keys import Keys
 from valleyfill.methods.paper.grouping import group_nodes
 from valleyfill.planning import Method, plan
-from valleyfill.simulation.emulator.emulator import Emulator, Heap, Traffic
+from valleyfill.simulation.emulator.emulator import Emulator, HeapUsage, WireTraffic
 
 METHODS: tuple[Method, ...] = ("spds", "spmds", "exact")
 
@@ -27,8 +27,8 @@ class TrialResult:
     rounds: int
     converged: bool
     bytes_per_round: float
-    heap: Heap
-    traffic: Traffic
+    heap: HeapUsage
+    traffic: WireTraffic
 
 
 def default_slice_rows() -> int:

@@ -17,9 +17,11 @@ from valleyfill.cli.progress import conclude
 _SIGNALS = signal.SIGINT, signal.SIGTERM
 
 
+@options.with_hardware()
 def command(
     scenario: options.ScenarioPath,
     out: options.Out,
+    hardware: valleyfill.Hardware,
     simulate: Annotated[
         bool, typer.Option("--simulate", help="Play the fleet file as the drivers, with no waiting.")
     ] = False,
@@ -32,33 +34,12 @@ def command(
     ] = None,
     method: options.Method = "exact",
     max_rounds: options.MaxRounds = None,
-    chargers: options.Chargers = "model",
-    port: options.Ports = None,
-    broker: options.Broker = None,
-    credentials: options.Credentials = None,
-    allow_plaintext: options.AllowPlaintext = False,
-    keys: options.Keys = None,
-    board: options.Board = None,
-    heap_kib: options.HeapKib = None,
-    slice_rows: options.SliceRows = None,
 ) -> None:
     """Run the night live, night after night, and write what was really drawn.
 
     Ctrl-C or SIGTERM stops it cleanly. After that, or after a crash, the same command carries on.
     Exits with 3 if the last night broke a limit or left a car short.
     """
-    options.check_out(out)
-    hardware = valleyfill.Hardware(
-        chargers=chargers,
-        ports=tuple(port or ()),
-        broker=broker,
-        credentials=credentials,
-        allow_plaintext=allow_plaintext,
-        keys=keys,
-        board=board,
-        heap_kib=heap_kib,
-        slice_rows=slice_rows,
-    )
     with _stop_on_signals() as stop:
         from valleyfill.cli.run_view import live_view
         from valleyfill.live.options import RunOptions

@@ -7,13 +7,12 @@ from pathlib import Path
 from valleyfill.errors import InputError
 from valleyfill.inputs.curves.baseline import read_baseline
 from valleyfill.inputs.feeders.table import read_table_feeder
-from valleyfill.inputs.limits import MAX_CELLS, MAX_NODES, refuse_above
-from valleyfill.inputs.remarks import Remarks
+from valleyfill.inputs.input_file import InputFile, Remarks
 from valleyfill.inputs.scenario import Scenario
 from valleyfill.inputs.scenario_file import read_settings
 from valleyfill.inputs.settings import FeederSettings, HorizonSettings, SpmdsSettings
+from valleyfill.inputs.size_limits import MAX_CELLS, MAX_NODES, refuse_above
 from valleyfill.inputs.stays.read import read_fleet
-from valleyfill.inputs.tables.read import Source
 from valleyfill.inputs.text import require_file
 from valleyfill.methods.paper.grouping import NodeGroup
 from valleyfill.methods.paper.spmds import SpmdsParameters
@@ -48,14 +47,14 @@ def load_scenario(
     settings, remarks = read_settings(path), Remarks()
     horizon = _horizon(settings.horizon, path, remarks)
 
-    feeder = _read_feeder(Source(path.parent, "[feeder]", settings.feeder, remarks), settings.feeder, path)
+    feeder = _read_feeder(InputFile(path.parent, "[feeder]", settings.feeder, remarks), settings.feeder, path)
     refuse_above(MAX_NODES, feeder.nodes, "nodes", feeder.path)
     refuse_above(MAX_CELLS, feeder.nodes * horizon.slots, "nodes times slots", path)
     spmds = _spmds_parameters(settings.spmds, feeder, path)
     for note in feeder.notes:
         remarks.note(feeder.path, note)
 
-    curve = Source(path.parent, "[baseline]", settings.baseline, remarks)
+    curve = InputFile(path.parent, "[baseline]", settings.baseline, remarks)
     try:
         baseline = read_baseline(curve, settings.baseline, horizon, feeder)
     except InputError as error:
@@ -66,7 +65,7 @@ def load_scenario(
         except InputError:
             raise error from None
     fleet = read_fleet(
-        Source(path.parent, "[fleet]", settings.fleet, remarks), settings.fleet, horizon, feeder
+        InputFile(path.parent, "[fleet]", settings.fleet, remarks), settings.fleet, horizon, feeder
     )
     return Scenario(
         path=path,
@@ -86,7 +85,7 @@ def load_scenario(
 
 def load_baseline(scenario: Scenario, horizon: Horizon) -> Baseline:
     """Read the scenario's load curve again, for any horizon. Raises InputError if it does not cover it."""
-    source = Source(scenario.path.parent, "[baseline]", scenario.curve, Remarks())
+    source = InputFile(scenario.path.parent, "[baseline]", scenario.curve, Remarks())
     baseline = read_baseline(source, scenario.curve, horizon, scenario.feeder)
     for warning in source.remarks.warnings:
         if warning not in scenario.warnings:
@@ -106,7 +105,7 @@ def _horizon(settings: HorizonSettings, path: Path, remarks: Remarks) -> Horizon
     return Horizon(start.timestamp(), zone, settings.slots, 60 * settings.slot_minutes)
 
 
-def _read_feeder(source: Source, settings: FeederSettings, scenario: Path) -> Feeder:
+def _read_feeder(source: InputFile, settings: FeederSettings, scenario: Path) -> Feeder:
     """Each reader is imported only when it is needed, since their libraries are slow to start."""
     require_file(source.path)
     suffix = source.path.suffix.lower()

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from valleyfill.inputs.remarks import SkippedRow
+from valleyfill.inputs.input_file import SkippedRow
 from valleyfill.inputs.settings import BaselineSettings
 from valleyfill.methods.paper.spmds import SpmdsParameters
 from valleyfill.problem.base import Problem

@@ -7,8 +7,9 @@ import numpy as np
 
 from valleyfill.arrays import Floats
 from valleyfill.assessment import BINDING, SHORT_KWH
-from valleyfill.grid.base import Flow, Limit
+from valleyfill.grid.base import Flow
 from valleyfill.methods.base import tolerances
+from valleyfill.problem.limits import Limit
 from valleyfill.result import Plan, Shortfall
 
 

@@ -14,8 +14,8 @@ from pydantic import Field, ValidationError, field_validator
 
 from valleyfill.chargers.simulated_events import CarBehaviour, Plug, PowerCut, Unplug
 from valleyfill.errors import InputError, did_you_mean
-from valleyfill.inputs.limits import MAX_SCENARIO_BYTES
 from valleyfill.inputs.settings import SettingsTable
+from valleyfill.inputs.size_limits import MAX_SCENARIO_BYTES
 from valleyfill.inputs.text import decode, read_bytes
 from valleyfill.problem.horizon import Horizon
 from valleyfill.simulation.events import Event, LinkChange

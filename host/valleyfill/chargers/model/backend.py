@@ -13,7 +13,7 @@ from valleyfill.chargers.model.planners import SLICE_ROWS, ModelPlanners
 from valleyfill.chargers.requests import Poll, R, Refused, Request
 from valleyfill.chargers.serial.live import in_process, send_packed
 from valleyfill.problem.fleet import fleet_from_stays
-from vfcharger.control.store import Store
+from vfcharger.control.store import StateStore
 from vfcharger.simulation.service import SimulationService
 
 _MOST_SLOTS = 0xFFFF
@@ -65,7 +65,7 @@ class ModelBackend(Backend):
         return send_packed(requests, in_process(self.services))
 
 
-class _MemoryStore(Store):
+class _MemoryStore(StateStore):
     """Stands for a board's flash, so it survives a simulated power cut."""
 
     def __init__(self) -> None:

@@ -10,13 +10,13 @@ from valleyfill.inputs.feeders.balanced import Branch, build_feeder, estimate_dr
 from valleyfill.inputs.feeders.table_columns import LINE_COLUMNS, PER_KM, RATING_UNITS, STATES, bus_names
 from valleyfill.inputs.feeders.table_loads import TableLoads, read_loads
 from valleyfill.inputs.feeders.table_source import choose_source
-from valleyfill.inputs.limits import MAX_NODES, refuse_above
-from valleyfill.inputs.remarks import some_rows
+from valleyfill.inputs.input_file import InputFile
 from valleyfill.inputs.settings import FeederSettings
-from valleyfill.inputs.tables.read import Source, read_table
+from valleyfill.inputs.size_limits import MAX_NODES, refuse_above
+from valleyfill.inputs.tables.read import read_table
 from valleyfill.inputs.tables.table import Table
 from valleyfill.problem.feeder import BalancedFeeder, Rating
-from valleyfill.wording import counted
+from valleyfill.wording import counted, row_list
 
 # The linear voltage drop under nominal load, in pu, between which a feeder's figures are believable.
 _PLAUSIBLE_DROP = (5e-4, 0.4)
@@ -30,7 +30,7 @@ class _VoltageLevels:
     line_kv: Floats  # [row]
 
 
-def read_table_feeder(source: Source, settings: FeederSettings) -> BalancedFeeder:
+def read_table_feeder(source: InputFile, settings: FeederSettings) -> BalancedFeeder:
     lines = read_table(source, LINE_COLUMNS)
     refuse_above(MAX_NODES, len(lines), "lines", lines.path)
     for name in ("from", "to", "r_ohm", "x_ohm"):
@@ -143,7 +143,7 @@ def _closed(lines: Table) -> list[bool]:
     states = [STATES.get(cell.casefold()) for cell in lines.text("status")]
     lines.flag_value("status", np.array([state is None for state in states]), "it must be 1 or 0")
     if opened := [row for row, state in zip(lines.rows, states, strict=True) if state is False]:
-        lines.note(f"left out as open or out of service: {some_rows(opened)}")
+        lines.note(f"left out as open or out of service: {row_list(opened)}")
     return list(map(bool, states))
 
 
@@ -152,7 +152,7 @@ def _warn_of_loads_upstream(lines: Table, branches: list[Branch], feeder: Balanc
     inward = {line.row for line, fed in zip(branches, feeder.bus_names, strict=False) if line.end != fed}
     loaded = np.flatnonzero(np.nan_to_num(lines.numbers("load_kw"))) if inward else ()
     if rows := [lines.rows[i] for i in loaded if lines.rows[i] in inward]:
-        lines.warn(f"{some_rows(rows)}: the load is taken to be at `to`, which is the end nearer the source")
+        lines.warn(f"{row_list(rows)}: the load is taken to be at `to`, which is the end nearer the source")
 
 
 def _check_units(lines: Table, loads: TableLoads, feeder: BalancedFeeder, settings: FeederSettings) -> None:

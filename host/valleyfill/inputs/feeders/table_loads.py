@@ -9,11 +9,11 @@ import numpy as np
 from valleyfill.arrays import Bools, Floats
 from valleyfill.errors import InputError, did_you_mean
 from valleyfill.inputs.feeders.table_columns import LOAD_COLUMNS, bus_names
-from valleyfill.inputs.remarks import Remarks, quoted, some_rows
+from valleyfill.inputs.input_file import InputFile, Remarks
 from valleyfill.inputs.settings import FeederSettings, FileSettings
-from valleyfill.inputs.tables.read import Source, read_table
+from valleyfill.inputs.tables.read import read_table
 from valleyfill.inputs.tables.table import Table
-from valleyfill.wording import abbreviate
+from valleyfill.wording import abbreviate, quoted, row_list
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class TableLoads:
     kva: dict[str, complex]  # by bus
 
 
-def read_loads(source: Source, settings: FeederSettings, lines: Table) -> TableLoads:
+def read_loads(source: InputFile, settings: FeederSettings, lines: Table) -> TableLoads:
     if settings.loads is None and "load_kw" in lines:
         table, buses = lines, bus_names(lines, "to")
     else:
@@ -49,7 +49,7 @@ def read_loads(source: Source, settings: FeederSettings, lines: Table) -> TableL
     return TableLoads(table, buses, kva)
 
 
-def _find_loads(source: Source, lines: Table) -> FileSettings:
+def _find_loads(source: InputFile, lines: Table) -> FileSettings:
     """Another sheet of the workbook; or the one table beside the file that has loads for its buses."""
     own = FileSettings(file=source.settings.file, decimal=source.settings.decimal)
     if lines.sheet.form.startswith("sheet") and _has_loads(source, own, lines):
@@ -71,9 +71,9 @@ def _find_loads(source: Source, lines: Table) -> FileSettings:
     )
 
 
-def _has_loads(source: Source, file: FileSettings, lines: Table) -> bool:
+def _has_loads(source: InputFile, file: FileSettings, lines: Table) -> bool:
     try:
-        table = read_table(Source(source.folder, "", file, Remarks()), LOAD_COLUMNS)
+        table = read_table(InputFile(source.folder, "", file, Remarks()), LOAD_COLUMNS)
     except InputError:
         return False
     complete = {"bus", "load_kw"} <= set(table.found) and ("load_kvar" in table or "power_factor" in table)
@@ -95,8 +95,8 @@ def _flag_unreached(table: Table, buses: list[str], lines: Table, loaded: Bools)
     known = _buses_of(lines)
     for row in np.flatnonzero(loaded).tolist():
         if buses[row] not in known:
-            hint = "" if table.faults else did_you_mean(buses[row], known)
-            table.faults.setdefault(row, f"bus {quoted(buses[row])} is not in {lines.path.name}{hint}")
+            hint = "" if table.bad_rows else did_you_mean(buses[row], known)
+            table.bad_rows.setdefault(row, f"bus {quoted(buses[row])} is not in {lines.path.name}{hint}")
 
 
 def _powers(table: Table, name: str, settings: FeederSettings) -> Floats:
@@ -109,7 +109,7 @@ def _powers(table: Table, name: str, settings: FeederSettings) -> Floats:
             raise table.error(f"{table.label_of(name)} is per unit. Set [feeder] base_mva")
         values = values * 1000 * settings.base_mva
     if empty := [row for row, cell in zip(table.rows, table.text(name), strict=True) if not cell]:
-        table.warn(f"{table.label_of(name)} is empty, and taken as 0, in {some_rows(empty)}")
+        table.warn(f"{table.label_of(name)} is empty, and taken as 0, in {row_list(empty)}")
     return np.nan_to_num(values)
 
 

@@ -7,10 +7,9 @@ from valleyfill.errors import did_you_mean
 from valleyfill.inputs.feeders.balanced import Branch
 from valleyfill.inputs.feeders.radial import spanning_forest
 from valleyfill.inputs.feeders.table_loads import TableLoads
-from valleyfill.inputs.remarks import quoted
 from valleyfill.inputs.settings import FeederSettings
 from valleyfill.inputs.tables.table import Table
-from valleyfill.wording import abbreviate
+from valleyfill.wording import abbreviate, quoted
 
 _SOURCE_WORD = re.compile(r"(source|slack|swing|substation|ref|reference|root|grid)[ _-]?(bus|node)?", re.I)
 
