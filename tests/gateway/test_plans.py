@@ -108,7 +108,7 @@ def test_a_gateway_on_another_topic_is_not_seen(broker, start, paper13):
 
 def test_gateways_of_another_fleet_are_bad_input(broker, own, paper13):
     own(ThreadGateway(broker.url, ModelBackend(["garage"])))
-    with pytest.raises(InputError, match="The gateways have garage"):
+    with pytest.raises(InputError, match="The boards are garage"):
         plan(paper13, hardware=Hardware(broker=f"{broker.url}?wait=2"))
 
 

@@ -14,7 +14,7 @@ from valleyfill.inputs.load import load_scenario
 from valleyfill.live.allocation import Allocator
 from valleyfill.live.commit import commit_allowances
 from valleyfill.live.feeder_capacity import FeederCapacity
-from valleyfill.live.journal import Journal
+from valleyfill.live.journal import open_journal
 from valleyfill.live.night_record import NightRecord
 from valleyfill.live.site import Site
 
@@ -72,7 +72,7 @@ def test_limits_hold_at_every_moment_of_every_commit(scenario, tmp_path_factory,
             assert grid.headroom(capacity.at_points(kw)).min() > -1e-4
 
     unsure = everyone
-    with Journal(tmp_path_factory.mktemp("out"), durable=False) as journal:
+    with open_journal(tmp_path_factory.mktemp("out"), durable=False) as journal:
         for first in range(6):
             record = NightRecord(journal, site.ids, night)
             old, plan_kw = record.allowances, random.uniform(-7, 7.4, boards.kw.shape).clip(min=0)
@@ -108,7 +108,7 @@ def test_a_cut_below_the_minimum_stops_a_few_cars_and_not_all(scenario, tmp_path
     site = Site(scenario.fleet, grid.points, backend=None)
     allocator, everyone = Allocator(FeederCapacity(grid, site.point), site), np.ones(BOARDS, dtype=bool)
     site.min_kw = np.full(BOARDS, 1.38)
-    with Journal(tmp_path, durable=False) as journal:
+    with open_journal(tmp_path, durable=False) as journal:
         old = NightRecord(journal, site.ids, scenario.horizon).allowances
     kw = allocator.from_plan(old, 0, everyone, 1.0 * everyone, old.kw + 1.5, old.fallback_kw).kw
     assert sorted(kw[:, 0]) == [0] * 2 + [1.38] * 7  # the line has 10 kW left

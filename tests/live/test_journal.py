@@ -12,7 +12,7 @@ from pytest import approx
 from tests.live.street import VALLEY, car, fault, rehearse, street, write_baseline
 from valleyfill.chargers.hardware import Hardware
 from valleyfill.errors import InputError
-from valleyfill.live.journal import Journal
+from valleyfill.live.journal import Journal, open_journal
 from valleyfill.live.options import RunOptions
 from valleyfill.simulation.replay_log import ReplayLog
 
@@ -96,7 +96,7 @@ def test_another_scenario_in_the_same_folder_is_refused(folder, change, differen
 
 
 def test_a_charger_may_join_a_journal_but_not_leave_it(tmp_path):
-    with Journal(tmp_path, durable=False) as journal:
+    with open_journal(tmp_path, durable=False) as journal:
         journal.bind({"horizon": "of a start that failed"}, {"c": "near"})
         journal.bind({"horizon": 1}, {"a": "near"})
         journal.write("nights", [(0, "{}")])
@@ -106,7 +106,10 @@ def test_a_charger_may_join_a_journal_but_not_leave_it(tmp_path):
 
 
 def test_a_second_coordinator_is_refused(folder):
-    with Journal(folder / "out", durable=False), pytest.raises(InputError, match="another valleyfill run"):
+    with (
+        open_journal(folder / "out", durable=False),
+        pytest.raises(InputError, match="another valleyfill run"),
+    ):
         rehearse(folder)
 
 
@@ -143,7 +146,7 @@ def test_a_database_that_cannot_be_opened_is_named(folder, name):
     ("script", "message"),
     [
         ("version = 2", "version 2"),
-        ("seed =", "not valid TOML"),
+        ("seed =", "row 1: this is not a valid TOML"),
         ("sead = 1", 'did you mean "seed"'),
         ("[fault]", r"must be \[\[fault\]\] tables"),
         ("[[fault]]", "number 1: kind is missing"),
@@ -162,7 +165,7 @@ def test_a_database_that_cannot_be_opened_is_named(folder, name):
     ],
 )
 def test_a_bad_script_is_refused_before_anything_is_written(folder, script, message):
-    with pytest.raises(InputError, match=f"faults.toml: .*{message}"):
+    with pytest.raises(InputError, match=f"faults.toml.*{message}"):
         rehearse(folder, script)
     assert not (folder / "out").exists()
 

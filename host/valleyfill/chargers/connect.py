@@ -2,7 +2,7 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from importlib import import_module
@@ -11,7 +11,10 @@ import numpy as np
 
 from valleyfill.chargers.base import Backend, ConnectOptions, Purpose
 from valleyfill.chargers.combined import CombinedBackend
+from valleyfill.chargers.encoding import printable
 from valleyfill.chargers.hardware import Hardware
+from valleyfill.errors import InputError
+from valleyfill.problem.fleet import Fleet
 from valleyfill.wording import abbreviate
 
 log = logging.getLogger(__name__)
@@ -43,8 +46,7 @@ def connect(options: ConnectOptions) -> Iterator[Backend]:
         backends: list[Backend] = []
         for kind, urls in _urls_by_kind(hardware).items():
             backends.append(open_backend(KINDS[kind], urls))
-            found = backends[-1].ids
-            missing = missing.select(np.flatnonzero([name not in found for name in missing.ids]))
+            missing = _not_found(missing, backends[-1].ids)
 
         if options.purpose is Purpose.RUN:
             if missing.ids:
@@ -59,6 +61,20 @@ def connect(options: ConnectOptions) -> Iterator[Backend]:
             # They come first, so that a board which turns up later cannot take the place of its stand-in.
             backends.insert(0, open_backend(STAND_INS[hardware.chargers if missing.ids else "model"]))
         yield backends[0] if len(backends) == 1 else CombinedBackend(backends)
+
+
+def _not_found(fleet: Fleet, found: Collection[str]) -> Fleet:
+    """Warns of chargers that are not in the fleet, and fails if that is all that were found."""
+    strangers = abbreviate([printable(name) for name in sorted(set(found).difference(fleet.ids))])
+    missing = fleet.select(np.flatnonzero([name not in found for name in fleet.ids]))
+    if fleet.ids and missing.ids == fleet.ids:
+        raise InputError(
+            f"no board has the id of a car in this night's fleet. The boards are {strangers}; "
+            "give one another id with `valleyfill flash --id`"
+        )
+    if fleet.ids and strangers:
+        log.warning("%s: not in this night's fleet, and left alone", strangers)
+    return missing
 
 
 def _urls_by_kind(hardware: Hardware) -> dict[str, list[str]]:

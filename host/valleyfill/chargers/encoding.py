@@ -67,6 +67,11 @@ def one_of(**kinds: type) -> GetPydanticSchema:
     return converted(read, lambda value: {"kind": names[type(value)], **to_json(type(value), value)})
 
 
+def printable(text: str) -> str:
+    """Another machine's words, made safe for one line of a log."""
+    return "".join(letter if letter.isprintable() else " " for letter in text[:1000])
+
+
 def _from_base64(content: object) -> bytes:
     if not isinstance(content, str):
         raise ValueError("base64 text is expected")

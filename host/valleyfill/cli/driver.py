@@ -35,7 +35,8 @@ def command(
     from valleyfill.boardkit.usb import board_ports
     from valleyfill.chargers.requests import Acknowledged, DriverRequest
     from valleyfill.chargers.serial.backend import SerialBackend
-    from valleyfill.chargers.serial.inbox import NO_ANSWER, Inbox
+    from valleyfill.chargers.serial.inbox import Inbox
+    from valleyfill.links.connect import explain
     from valleyfill.links.keys import Keys
     from valleyfill.links.network import Network
 
@@ -66,5 +67,5 @@ def command(
                 raise ValleyfillError("\n".join([f"no board {board} was found", *problems]))
             reply = SerialBackend(network).send({board: request}).get(board)
         if not isinstance(reply, Acknowledged):
-            raise ValleyfillError(f"{board} {reply.reason if reply else NO_ANSWER}")
+            raise ValleyfillError(f"{board} {reply.reason if reply else explain(None)}")
     stdout.print(f"{board} has stored this {'as its default' if default else 'for one stay'}.")

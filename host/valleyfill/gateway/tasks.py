@@ -4,6 +4,7 @@ import logging
 from zoneinfo import ZoneInfo
 
 from valleyfill.chargers.base import Backend, PlanRequest
+from valleyfill.chargers.encoding import printable
 from valleyfill.chargers.mqtt import messages
 from valleyfill.chargers.mqtt.messages import Answer, Task
 from valleyfill.chargers.mqtt.revision_1 import serve_relay
@@ -29,8 +30,8 @@ class TaskRunner:
             return self._run(task)
         except Exception as error:
             cause = str(error) if isinstance(error, ValleyfillError) else f"{type(error).__name__}: {error}"
-            log.warning("cannot carry out an order: %s", messages.printable(cause))
-            return messages.Failure(cause=messages.printable(cause), bad_input=isinstance(error, InputError))
+            log.warning("cannot carry out an order: %s", printable(cause))
+            return messages.Failure(cause=printable(cause), bad_input=isinstance(error, InputError))
 
     def _run(self, task: Task) -> Answer:
         match task:

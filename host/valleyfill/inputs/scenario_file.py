@@ -27,13 +27,7 @@ _EXPECTED_FORMS = {
 
 
 def read_settings(path: Path) -> ScenarioSettings:
-    text, _ = decode(read_bytes(path, MAX_SCENARIO_BYTES), path)
-    text = re.sub(r"\r\n?", "\n", text)
-    tables = _parse(text, path)
-    version = tables.get("version", VERSION)
-    if isinstance(version, int) and version > VERSION:
-        cause = f"this scenario has version {version}, and this valleyfill reads up to {VERSION}: upgrade it"
-        raise InputError(cause, path)
+    text, tables = read_toml(path, "scenario", VERSION)
     try:
         return ScenarioSettings.model_validate(tables)
     except ValidationError as error:
@@ -43,9 +37,11 @@ def read_settings(path: Path) -> ScenarioSettings:
         raise InputError(_explain(problem, keys, known), path, _row_of(keys, text)) from None
 
 
-def _parse(text: str, path: Path) -> dict[str, object]:
+def read_toml(path: Path, what: str, newest: int) -> tuple[str, dict[str, object]]:
+    """Return the text and the tables of a file, unless its version is newer than `newest`."""
+    text = re.sub(r"\r\n?", "\n", decode(read_bytes(path, MAX_SCENARIO_BYTES), path)[0])
     try:
-        return tomllib.loads(text)
+        tables = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         place = re.search(r" \(at line (\d+), column \d+\)", str(error))
         row = int(place[1]) if place else None
@@ -56,7 +52,11 @@ def _parse(text: str, path: Path) -> dict[str, object]:
         elif line.startswith("start"):
             hint = ". Write a time as 2026-01-15T19:00:00"
         cause = str(error).replace(place[0], "") if place else str(error)
-        raise InputError(f"this is not a valid TOML scenario: {cause}{hint}", path, row) from None
+        raise InputError(f"this is not a valid TOML {what}: {cause}{hint}", path, row) from None
+    if isinstance(version := tables.get("version"), int) and version > newest:
+        cause = f"this {what} has version {version}, and this valleyfill reads up to {newest}: upgrade it"
+        raise InputError(cause, path)
+    return text, tables
 
 
 def _table_of(annotation: object) -> type[SettingsTable] | None:

@@ -1,19 +1,18 @@
-"""What a run must not forget, in SQLite. Each change is one transaction, so a kill leaves it whole or absent.
+"""What a run must not forget. It includes each car's arrival and need, so it is as private as the fleet file.
 
-It holds each car's arrival, need and rate, so it is as private as the fleet file.
 Nothing here is a running sum. A meter's record replaces the one before, so none is ever counted twice.
 """
 
 import json
-import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 from filelock import FileLock, Timeout
 
-from valleyfill.errors import InputError, ValleyfillError
+from valleyfill.errors import InputError
+from valleyfill.live.database import Database, Row
 
 FILE = "journal.sqlite"
 VERSION = 1
@@ -33,8 +32,6 @@ _TABLES = (
        max_kw REAL, trouble TEXT, PRIMARY KEY (night_s, id, arrival_s))""",
 )
 
-Row = tuple[Any, ...]
-
 
 def another_run(folder: Path, difference: str) -> InputError:
     return InputError(
@@ -44,103 +41,64 @@ def another_run(folder: Path, difference: str) -> InputError:
     )
 
 
-class Journal:
-    """Holds the folder for one coordinator, until it is closed or its process ends."""
-
-    def __init__(self, folder: Path, *, durable: bool) -> None:
-        """A `durable` journal waits for the disk at each change, and so outlasts a power cut too."""
-        folder.mkdir(parents=True, exist_ok=True)
-        self.path = folder / FILE
-        self._lock = FileLock(folder / "journal.lock", timeout=0)
+@contextmanager
+def open_journal(folder: Path, *, durable: bool) -> Iterator["Journal"]:
+    """Locks the folder for one coordinator, until the block or its process ends."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as stack:
         try:
-            self._lock.acquire()
+            stack.enter_context(FileLock(folder / "journal.lock", timeout=0))
         except Timeout:
             raise InputError("another valleyfill run is using this folder. Stop it first", folder) from None
-        try:
-            self._database = sqlite3.connect(self.path, isolation_level=None)
-        except sqlite3.DatabaseError as error:
-            self._lock.release()
-            raise self._unreadable(error) from error
-        try:
-            self._open(durable)
-        except BaseException:
-            self.__exit__()
-            raise
+        yield Journal(stack.enter_context(closing(Database(folder / FILE))), durable)
 
-    def __enter__(self) -> Self:
-        return self
 
-    def __exit__(self, *_: object) -> None:
-        self._database.close()
-        self._lock.release()
+class Journal:
+    def __init__(self, database: Database, durable: bool) -> None:
+        self._database = database
+        [(application,)] = database.select("PRAGMA application_id")
+        [(version,)] = database.select("PRAGMA user_version")
+        new = not list(database.select("SELECT name FROM sqlite_master"))
+        if not new and application != _APPLICATION:
+            raise InputError("this is not a valleyfill journal. Choose another --out", database.path)
+        if version > VERSION:
+            cause = (
+                f"this journal has version {version}, and this valleyfill reads up to {VERSION}: upgrade it"
+            )
+            raise InputError(cause, database.path)
+        database.prepare_to_write(durable=durable)
+        if new:
+            with database.transaction() as connection:
+                marks = f"PRAGMA application_id = {_APPLICATION}", f"PRAGMA user_version = {VERSION}"
+                for statement in (*_TABLES, *marks):
+                    connection.execute(statement)
 
     def bind(self, identity: Mapping[str, Any], buses: Mapping[str, str]) -> None:
         """Refuse a journal that has another `identity`. Chargers may join, but not leave or move."""
         if not self.nights(1):  # a run that failed before its first night leaves no identity
-            with self._transaction():
-                self._database.execute("DELETE FROM run")
-        known = {key: json.loads(value) for key, value in self._select("SELECT * FROM run")}
+            with self._database.transaction() as connection:
+                connection.execute("DELETE FROM run")
+        known = {key: json.loads(value) for key, value in self._database.select("SELECT * FROM run")}
         differing = [key for key, value in identity.items() if known.get(key, value) != value]
         if not known.get("chargers", {}).items() <= buses.items():
             differing.append("chargers")
         if differing:
-            raise another_run(self.path.parent, differing[0])
+            raise another_run(self._database.path.parent, differing[0])
         entries = {**identity, "chargers": buses}
         self.write("run", [(key, json.dumps(value)) for key, value in entries.items()])
 
     def nights(self, count: int) -> list[tuple[int, dict[str, Any]]]:
         """The start and the progress of the latest nights, the last first."""
-        rows = self._select("SELECT * FROM nights ORDER BY night_s DESC LIMIT ?", count)
+        rows = self._database.select("SELECT * FROM nights ORDER BY night_s DESC LIMIT ?", count)
         return [(night_s, json.loads(progress)) for night_s, progress in rows]
 
     def read(self, table: str, night_s: int) -> list[Row]:
         """One night's rows, without their first column."""
-        return [row[1:] for row in self._select(f"SELECT * FROM {table} WHERE night_s = ?", night_s)]
+        rows = self._database.select(f"SELECT * FROM {table} WHERE night_s = ?", night_s)
+        return [tuple(rest) for _night_s, *rest in rows]
 
     def write(self, table: str, rows: Sequence[Row]) -> None:
         """Add rows, each in place of any that has its key."""
         if rows:
-            with self._transaction():
-                self._database.executemany(
-                    f"REPLACE INTO {table} VALUES ({','.join('?' * len(rows[0]))})", rows
-                )
-
-    def _open(self, durable: bool) -> None:
-        [(application,)], [(version,)] = map(self._select, ("PRAGMA application_id", "PRAGMA user_version"))
-        new = not self._select("SELECT name FROM sqlite_master")
-        if not new and application != _APPLICATION:
-            raise InputError("this is not a valleyfill journal. Choose another --out", self.path)
-        if version > VERSION:
-            raise InputError(
-                f"this journal has version {version}, and this valleyfill reads up to {VERSION}: upgrade it",
-                self.path,
-            )
-        self._select("PRAGMA journal_mode = WAL")
-        self._select(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
-        if new:
-            with self._transaction():
-                marks = f"PRAGMA application_id = {_APPLICATION}", f"PRAGMA user_version = {VERSION}"
-                for statement in (*_TABLES, *marks):
-                    self._database.execute(statement)
-
-    def _select(self, query: str, *values: object) -> list[Row]:
-        try:
-            return self._database.execute(query, values).fetchall()
-        except sqlite3.DatabaseError as error:
-            raise self._unreadable(error) from error
-
-    def _unreadable(self, error: Exception) -> InputError:
-        cause = f"the journal cannot be read ({error}). Restore it, or choose another --out"
-        return InputError(cause, self.path)
-
-    @contextmanager
-    def _transaction(self) -> Iterator[None]:
-        try:
-            with self._database:
-                self._database.execute("BEGIN IMMEDIATE")
-                yield
-        except sqlite3.DatabaseError as error:
-            raise ValleyfillError(
-                f"{self.path} cannot be written ({error}). The boards keep to their schedules; "
-                "mend this, and the same command carries on"
-            ) from error
+            with self._database.transaction() as connection:
+                connection.executemany(f"REPLACE INTO {table} VALUES ({','.join('?' * len(rows[0]))})", rows)

@@ -17,13 +17,13 @@ from valleyfill.errors import InputError
 from valleyfill.grid.build import build_grid
 from valleyfill.inputs.load import load_scenario
 from valleyfill.inputs.scenario import Scenario
-from valleyfill.live.baseline_forecast import BaselineForecast
 from valleyfill.live.clock import Clock, WallClock, poll_interval_s
 from valleyfill.live.coordinator import Coordinator
 from valleyfill.live.event_log import LOG, log_event
-from valleyfill.live.journal import Journal
+from valleyfill.live.journal import Journal, open_journal
 from valleyfill.live.night_record import NightProgress, NightRecord
 from valleyfill.live.nights import night_number, number_at
+from valleyfill.live.open_night import OpenNight
 from valleyfill.live.options import RunOptions, run_identity
 from valleyfill.live.results import NightResult, Save, write_results
 from valleyfill.live.site import Site, Statuses
@@ -63,7 +63,7 @@ def open_run(
 ) -> Iterator["Run"]:
     """Takes the journal in `options.out`, unless that was begun with another `identity`."""
     fleet, points = scenario.fleet, build_grid(scenario).points
-    with threadpool_limits(1, "blas"), Journal(options.out, durable=not options.simulate) as journal:
+    with threadpool_limits(1, "blas"), open_journal(options.out, durable=not options.simulate) as journal:
         journal.bind(identity, dict(zip(fleet.ids, fleet.buses, strict=True)))
         yield Run(scenario, options, journal, points, save, show)
 
@@ -71,11 +71,6 @@ def open_run(
 class LastNight(NamedTuple):
     number: int
     progress: NightProgress
-
-
-class OpenNight(NamedTuple):
-    record: NightRecord
-    forecast: BaselineForecast
 
 
 class Run:
@@ -102,8 +97,7 @@ class Run:
 
     def open_night(self, number: int) -> OpenNight:
         night = night_number(self._scenario.horizon, number)
-        record = NightRecord(self._journal, self._scenario.fleet.ids, night)
-        return OpenNight(record, BaselineForecast(self._scenario, record))
+        return OpenNight(self._scenario, NightRecord(self._journal, self._scenario.fleet.ids, night))
 
     def carry_on(self, backend: Backend, clock: Clock, nights: int | None) -> NightResult:
         """Runs so many more nights, or until it is stopped. Returns the last, as far as it came."""
@@ -134,45 +128,48 @@ class Run:
             raise InputError(cause, self._options.out)
         if progress.closed:
             self._last_closed = self.open_night(number)
-            self.report(*self._last_closed)  # a kill may have come before its results were written
+            self.report(self._last_closed)  # a kill may have come before its results were written
             return max(number + 1, self._night_at(clock))
         for start_s, _ in self._journal.nights(2)[1:]:
             self._last_closed = self.open_night(number_at(self._scenario.horizon, start_s))
         return number
 
     def _run_night(self, number: int, site: Site, clock: Clock) -> NightResult:
-        record, forecast = self.open_night(number)
-        options, night = self._options, record.night
+        tonight, options = self.open_night(number), self._options
+        record, night = tonight.record, tonight.record.night
         _log_start(record, clock.now())
-        each_plan = SolveOptions(max_rounds=options.max_rounds, interrupt=options.stop, now=clock.now)
-        coordinator = Coordinator(site, record, forecast.grid, each_plan, options.method == "uncontrolled")
+        objective = self._scenario.objective
+        each_plan = SolveOptions(
+            options.max_rounds, interrupt=options.stop, objective=objective, now=clock.now
+        )
+        coordinator = Coordinator(site, record, tonight.grid, each_plan, options.method == "uncontrolled")
         for _ in clock.polls(night, poll_interval_s(len(site.ids), night), options.stop):
-            if forecast.refresh():
+            if tonight.refresh_baseline():
                 log_event(logging.INFO, night, clock.now(), "the baseline forecast has changed")
-                coordinator.set_grid(forecast.grid)
+                coordinator.set_grid(tonight.grid)
             status = coordinator.step()
             self._read_late_meters(site, status, clock.now())
-            self._show(partial(take_snapshot, site, record, forecast.grid, status, clock.now()))
+            self._show(partial(take_snapshot, site, record, tonight.grid, status, clock.now()))
 
         now_s = clock.now()
         coordinator.close(now_s)
         if now_s >= night.end_s:
             record.update_progress(closed=True)
-            self._last_closed = OpenNight(record, forecast)
+            self._last_closed = tonight
         log_event(logging.INFO, night, now_s, "the night is over" if record.progress.closed else _STOPPED)
-        return self.report(record, forecast)
+        return self.report(tonight)
 
     def _read_late_meters(self, site: Site, status: Statuses, now_s: float) -> None:
         """A charger that was silent when its night ended still has that night's record."""
         if self._last_closed is None:
             return
-        record, forecast = self._last_closed
+        record = self._last_closed.record
         if (back := record.unread & status.heard).any():
             record.store_meters(site.read_meters(record.night), now_s)
             answered = back & ~record.unread
             record.read_s[back] = now_s  # those that have no such record are not asked again
             if answered.any():
-                self.report(record, forecast)
+                self.report(self._last_closed)
 
 
 def _log_start(record: NightRecord, now_s: float) -> None:

@@ -1,7 +1,6 @@
 """The faults of a rehearsal, read from a small TOML file. docs/live.md has the format."""
 
 import math
-import tomllib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, time, timedelta
@@ -14,9 +13,8 @@ from pydantic import Field, ValidationError, field_validator
 
 from valleyfill.chargers.simulated_events import CarBehaviour, Plug, PowerCut, Unplug
 from valleyfill.errors import InputError, did_you_mean
+from valleyfill.inputs.scenario_file import read_toml
 from valleyfill.inputs.settings import SettingsTable
-from valleyfill.inputs.size_limits import MAX_SCENARIO_BYTES
-from valleyfill.inputs.text import decode, read_bytes
 from valleyfill.problem.horizon import Horizon
 from valleyfill.simulation.events import Event, LinkChange
 
@@ -88,14 +86,7 @@ class NightFaults:
 
 
 def read_faults(path: Path, ids: Sequence[str], night: Horizon) -> FaultScript:
-    try:
-        tables = tomllib.loads(decode(read_bytes(path, MAX_SCENARIO_BYTES), path)[0])
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"this is not valid TOML: {error}", path) from None
-    if isinstance(version := tables.get("version"), int) and version > VERSION:
-        raise InputError(
-            f"this has version {version}, and this valleyfill reads up to {VERSION}: upgrade it", path
-        )
+    _, tables = read_toml(path, "faults file", VERSION)
     try:
         script = FaultScript.model_validate(tables)
     except ValidationError as error:

@@ -13,10 +13,11 @@ from valleyfill.chargers.base import ConnectOptions, Purpose
 from valleyfill.chargers.connect import connect
 from valleyfill.chargers.hardware import Hardware
 from valleyfill.inputs.scenario import Scenario
-from valleyfill.live.baseline_forecast import same_baseline
+from valleyfill.live.database import Database
 from valleyfill.live.event_log import CAR_LOG, log_event
 from valleyfill.live.journal import another_run
 from valleyfill.live.nights import night_number, number_at
+from valleyfill.live.open_night import same_baseline
 from valleyfill.live.options import RunOptions, run_identity
 from valleyfill.live.results import NightResult, Save
 from valleyfill.live.run import Show, open_run
@@ -41,11 +42,11 @@ def rehearse(scenario: Scenario, options: RunOptions, save: Save, show: Show) ->
             for path in options.out.glob(f"{replay_log.FILE}*"):  # left by a journal that was deleted
                 path.unlink()
         elif last.progress.closed and last.number + 1 >= nights:
-            if not same_baseline(run.open_night(0).forecast.scenario.baseline, scenario.baseline):
+            if not same_baseline(run.open_night(0).scenario.baseline, scenario.baseline):
                 raise another_run(options.out, "baseline")
-            record, forecast = run.open_night(last.number)
-            log_event(logging.INFO, record.night, record.night.end_s, "this simulation has already ended")
-            return run.report(record, forecast)
+            night = run.open_night(last.number)
+            log_event(logging.INFO, first, night.record.night.end_s, "this simulation has already ended")
+            return run.report(night)
 
         stack.callback(CAR_LOG.setLevel, CAR_LOG.level)
         CAR_LOG.setLevel(logging.WARNING)  # the fleet file already says when each car comes and goes
@@ -66,7 +67,9 @@ def simulate(
 ) -> Iterator[Simulator]:
     """The fleet's chargers, with no cars yet or as the replay log left them."""
     with ExitStack() as stack:
-        log = stack.enter_context(closing(replay_log.ReplayLog(log_path, fleet.ids))) if log_path else None
+        log = None
+        if log_path:
+            log = replay_log.ReplayLog(stack.enter_context(closing(Database(log_path))), fleet.ids)
         backend = stack.enter_context(connect(ConnectOptions(hardware, Purpose.REHEARSAL, fleet, slots)))
         simulator = Simulator(fleet.ids, backend, log)
         if hardware.ports or hardware.broker:  # those chargers outlive the command

@@ -9,10 +9,10 @@ from functools import partial
 from typing import Any
 
 from valleyfill.chargers.base import Backend, ConnectOptions, PlanRequest, Purpose
+from valleyfill.chargers.encoding import printable
 from valleyfill.chargers.mqtt import messages
 from valleyfill.chargers.mqtt.broker_settings import read_broker_settings
 from valleyfill.chargers.mqtt.gateway_pool import GatewayPool
-from valleyfill.chargers.mqtt.messages import printable
 from valleyfill.chargers.mqtt.order_retry import TaskSource
 from valleyfill.chargers.mqtt.planners import GatewayPlanners
 from valleyfill.chargers.requests import Capabilities, Describe, Poll, R, Refused, Request, Simulate
@@ -28,7 +28,7 @@ _PROMPT_S = 5.0  # a real run waits no longer for a lost gateway, and a poll may
 
 @contextmanager
 def open_backend(urls: Sequence[str], options: ConnectOptions) -> Iterator[Backend]:
-    """Warns of each charger that no gateway names in time, and fails only if that is all of them."""
+    """Warns of each charger that no gateway names in time, and fails only if no gateway has joined."""
     hardware, ids = options.hardware, options.fleet.ids
     if urls != [hardware.broker]:
         raise InputError("a broker is given with --broker, and not with --port")
@@ -37,19 +37,11 @@ def open_backend(urls: Sequence[str], options: ConnectOptions) -> Iterator[Backe
         pool.wait_for(ids)
         owners = pool.owners()
         missing = [name for name in ids if name not in owners]
-        strangers = [printable(name) for name in sorted(owners.keys() - set(ids))]
         if ids and not owners:
             raise ValleyfillError(
                 f"no gateway has joined {settings} within {settings.join_s:g} s. At each site, run "
                 "`valleyfill gateway` with the same --broker"
             )
-        if ids and len(missing) == len(ids):
-            raise InputError(
-                "no board has the id of a car in this night's fleet. "
-                f"The gateways have {abbreviate(strangers)}"
-            )
-        if strangers:
-            log.warning("%s: not in this night's fleet, and left alone", abbreviate(strangers))
         if missing:
             log.warning(
                 "NO GATEWAY has named %d of the %d boards within %g s: %s. To wait longer, add ?wait=SECONDS "

@@ -14,8 +14,9 @@ from collections.abc import Callable
 from threading import Event
 from typing import TYPE_CHECKING, Any
 
+from valleyfill.chargers.encoding import printable
 from valleyfill.chargers.mqtt.broker_settings import BrokerSettings
-from valleyfill.chargers.mqtt.messages import SILENCE_S, InvalidMessage, Message, decode, encode, printable
+from valleyfill.chargers.mqtt.messages import SILENCE_S, InvalidMessage, Message, decode, encode
 from valleyfill.errors import ValleyfillError, import_extra
 
 if TYPE_CHECKING:

@@ -12,8 +12,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from valleyfill.arrays import Floats, Ints
+from valleyfill.chargers.encoding import printable
 from valleyfill.chargers.mqtt import messages
-from valleyfill.chargers.mqtt.messages import Answer, Begin, Epoch, Task, printable
+from valleyfill.chargers.mqtt.messages import Answer, Begin, Epoch, Task
 from valleyfill.chargers.planning import BoardFigures, InitialState, Prices, Schedules, Slices, Step, Sums
 from valleyfill.chargers.price_rounding import point_prices
 

@@ -13,7 +13,7 @@ from typing import Annotated, Any, NamedTuple
 from pydantic import Field
 
 from valleyfill.chargers import encoding
-from valleyfill.chargers.encoding import Amount, Blob, Count, Ids, one_of
+from valleyfill.chargers.encoding import Amount, Blob, Count, Ids, one_of, printable
 from valleyfill.chargers.planning import BoardFigures, InitialState, Schedules, Slices, Step, Sums
 from valleyfill.chargers.requests import AnyReply, RequestsById
 from valleyfill.problem.fleet import Stay
@@ -241,8 +241,3 @@ def decode(expected: Any, payload: bytes) -> Any:
             order = encoding.from_json(Order, heading | {"task": {"kind": "measure"}})
             invalid.order = replace(order, task=InvalidTask(str(invalid)))
     raise invalid
-
-
-def printable(text: str) -> str:
-    """Another machine's words, made safe for one line of a log."""
-    return "".join(letter if letter.isprintable() else " " for letter in text[:1000])

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from valleyfill.chargers.mqtt.messages import printable
+from valleyfill.chargers.encoding import printable
 from valleyfill.wording import abbreviate
 
 log = logging.getLogger(__name__)

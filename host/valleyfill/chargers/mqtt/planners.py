@@ -12,6 +12,7 @@ import numpy as np
 from valleyfill.arrays import Ints
 from valleyfill.chargers import planning
 from valleyfill.chargers.base import PlanRequest
+from valleyfill.chargers.encoding import printable
 from valleyfill.chargers.mqtt import messages
 from valleyfill.chargers.mqtt.gateway_pool import GatewayPool
 from valleyfill.chargers.mqtt.gateway_proxy import GatewayProxy, ImplausibleAnswer, RecordedRound
@@ -45,7 +46,7 @@ class GatewayPlanners:
         results = self._pool.ask(sources, self._pool.settings.return_s)
         for name, result in results.items():
             if self._request.load_stays and isinstance(result.answer, Failure) and result.answer.bad_input:
-                raise InputError(f"gateway {name}: {messages.printable(result.answer.cause)}")
+                raise InputError(f"gateway {name}: {printable(result.answer.cause)}")
         total = InitialState.of(
             self._no_sums(), np.zeros(0, np.intp), np.zeros(0), planning.ANY_SLICE_ROWS, ()
         )
@@ -155,7 +156,7 @@ def _read(proxy: GatewayProxy, result: OrderResult | None, read: Callable[[Answe
         return None
     try:
         if isinstance(result.answer, Failure):
-            raise ImplausibleAnswer(f"has failed: {messages.printable(result.answer.cause)}")
+            raise ImplausibleAnswer(f"has failed: {printable(result.answer.cause)}")
         answer = read(result.answer)
     except ImplausibleAnswer as why:
         proxy.distrusted = result.epoch

@@ -9,11 +9,10 @@ from valleyfill.chargers.requests import R, Refused, Request
 from valleyfill.chargers.serial.inbox import Inbox
 from valleyfill.chargers.serial.live import send_packed
 from valleyfill.chargers.serial.planners import BoardPlanners
-from valleyfill.errors import InputError, ValleyfillError
+from valleyfill.errors import ValleyfillError
 from valleyfill.links.connect import summarize
 from valleyfill.links.keys import Keys
 from valleyfill.links.network import Network
-from valleyfill.wording import abbreviate
 from vfwire import live
 
 log = logging.getLogger(__name__)
@@ -21,7 +20,7 @@ log = logging.getLogger(__name__)
 
 @contextmanager
 def open_backend(urls: Sequence[str], options: ConnectOptions) -> Iterator[Backend]:
-    """Warns of each port and board that cannot be used, and fails only if that leaves none of the fleet."""
+    """Warns of each port and board that cannot be used, and fails only if that leaves no board."""
     keys, wanted = options.hardware.keys, options.fleet.ids or None
     with Network(urls, Keys.read(keys), wanted) as network:
         problems = summarize(network.problems)
@@ -29,14 +28,6 @@ def open_backend(urls: Sequence[str], options: ConnectOptions) -> Iterator[Backe
             raise ValleyfillError("\n".join(problems))
         for problem in problems:
             log.warning("%s", problem)
-        strangers = sorted(network.boards.keys() - set(wanted or network.boards))
-        if len(strangers) == len(network.boards):
-            raise InputError(
-                "no board has the id of a car in this night's fleet. "
-                f"The boards are {abbreviate(strangers)}; give one another id with `valleyfill flash --id`"
-            )
-        if strangers:
-            log.warning("%s: not in this night's fleet, and left alone", abbreviate(strangers))
         with Inbox(keys) if options.purpose is Purpose.RUN else nullcontext() as inbox:
             yield SerialBackend(network, inbox)
 

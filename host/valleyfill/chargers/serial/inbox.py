@@ -17,7 +17,6 @@ from valleyfill.errors import ValleyfillError
 from valleyfill.files import write_atomically
 from valleyfill.links.keys import Keys
 
-NO_ANSWER = "does not answer. Check its power and its cable"
 _LOOK_EVERY_S = 0.1
 
 
@@ -93,5 +92,5 @@ def _send(exchange: Exchange, board_id: str, frames: Sequence[bytes]) -> str:
     for kind, *payload in frames:
         reply = exchange(kind, {board_id: bytes(payload)}).get(board_id)
         if not isinstance(reply, bytes):
-            return f"{board_id} {NO_ANSWER if reply is None else live_codec.explain(reply)}"
+            return f"{board_id} {live_codec.explain(reply)}"
     return ""

@@ -11,10 +11,11 @@ from valleyfill.chargers import requests
 from valleyfill.chargers.requests import Capabilities, MeterRecord, OpaqueReply, Refused, Request, Status
 from valleyfill.chargers.simulated_events import CarBehaviour, ChargerEvent, Plug, PowerCut, Reset, Unplug
 from valleyfill.errors import ValleyfillError
+from valleyfill.links import connect
 from valleyfill.problem.horizon import Horizon
 from vfwire import live
 from vfwire.frame import MAX_PAYLOAD
-from vfwire.messages import MALFORMED, TOO_LARGE, UNKNOWN_KIND
+from vfwire.messages import MALFORMED, TOO_LARGE, UNKNOWN_KIND, Refusal
 
 _DAY_S = 86400
 _UNCHANGED = -1  # in place of a value that a driver has not given
@@ -31,7 +32,7 @@ _STATUS_FLAGS = {
     "draws_less": live.DRAWS_LESS,
     "fault": live.FAULT,
 }
-_REFUSALS = {
+_REFUSALS: dict[int | None, str] = {
     UNKNOWN_KIND: "has no output, so it cannot charge a car. Flash it with --output",
     TOO_LARGE: "holds fewer slots than the night has. Use longer slots, or flash it with more",
     live.NOT_STORED: "cannot write to its flash, so it takes no new schedule. Free some space on it",
@@ -90,10 +91,9 @@ def unpack(request: Request[Any], reply: bytes | int) -> object:
     return _UNKNOWN_REPLY if reply else _ACKNOWLEDGED
 
 
-def explain(code: int) -> str:
-    """Why a board refused, as the end of a sentence about it."""
-    unknown = f"refuses a request (code {code}). Flash it with this version of valleyfill"
-    return _REFUSALS.get(code, unknown)
+def explain(code: int | None) -> str:
+    """Why a board refused, or that it was silent, as the end of a sentence about it."""
+    return _REFUSALS.get(code) or connect.explain(None if code is None else Refusal(code))
 
 
 @lru_cache(maxsize=4096)  # most boards give the same reply as at the last poll

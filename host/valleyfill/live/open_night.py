@@ -1,4 +1,4 @@
-"""The baseline of one night, read again whenever its file changes."""
+"""A night's record together with its baseline forecast, which is read again whenever its file changes."""
 
 import logging
 from dataclasses import replace
@@ -15,16 +15,16 @@ from valleyfill.problem.feeder import Baseline
 _log = logging.getLogger(__name__)
 
 
-class BaselineForecast:
+class OpenNight:
     """`scenario` and `grid` are the night's own. The record keeps the last forecast that could be used."""
 
     def __init__(self, scenario: Scenario, record: NightRecord) -> None:
-        self._given, self._record = scenario, record
+        self._given, self.record = scenario, record
         self._seen = self._read = self._file_state()
         self._dated = False  # whether the file has had values for this night's own dates
         self._adopt(record.baseline if record.progress.closed and record.baseline else self._first())
 
-    def refresh(self) -> bool:
+    def refresh_baseline(self) -> bool:
         """True if the baseline has changed. A file is read once it is the same at two calls in a row."""
         before, self._seen = self._seen, self._file_state()
         if self._seen != before or self._seen == self._read:
@@ -45,11 +45,11 @@ class BaselineForecast:
             return self._load()
         except InputError as error:
             _log.warning("%s. The last forecast stands", error)
-            return self._record.baseline or self._for_tonight(self._given.baseline)
+            return self.record.baseline or self._for_tonight(self._given.baseline)
 
     def _load(self) -> Baseline:
         """The file's forecast for this night. If it has never had one, that for the scenario's own night."""
-        night, own = self._record.night, self._given.horizon
+        night, own = self.record.night, self._given.horizon
         try:
             baseline = load_baseline(self._given, night)
         except InputError:
@@ -64,13 +64,13 @@ class BaselineForecast:
         return baseline
 
     def _adopt(self, baseline: Baseline) -> None:
-        scenario = replace(self._given, horizon=self._record.night, baseline=baseline)
+        scenario = replace(self._given, horizon=self.record.night, baseline=baseline)
         self.scenario, self.grid = scenario, build_grid(scenario)
-        self._record.store_baseline(baseline)
+        self.record.store_baseline(baseline)
 
     def _for_tonight(self, baseline: Baseline) -> Baseline:
         """Another night's baseline, slot for slot. A change of the clocks can make one night shorter."""
-        slots = np.arange(self._record.night.slots).clip(max=len(baseline.factor) - 1)
+        slots = np.arange(self.record.night.slots).clip(max=len(baseline.factor) - 1)
         return Baseline(baseline.factor[slots], {bus: kw[slots] for bus, kw in baseline.bus_kw.items()})
 
     def _file_state(self) -> tuple[int, ...]:
