@@ -146,7 +146,7 @@ def test_a_database_that_cannot_be_opened_is_named(folder, name):
     ("script", "message"),
     [
         ("version = 2", "version 2"),
-        ("seed =", "row 1: this is not a valid TOML"),
+        ("seed = x", "row 1: this is not a valid TOML"),
         ("sead = 1", 'did you mean "seed"'),
         ("[fault]", r"must be \[\[fault\]\] tables"),
         ("[[fault]]", "number 1: kind is missing"),

@@ -227,3 +227,10 @@ def test_odd_nights(tmp_path, cars, factors):
     for night, _ in saved:
         assert night.ok, night.problems
         assert night.schedules.kw.sum() == approx(cars[0][4], abs=0.02)
+
+
+def test_a_rehearsal_plans_for_a_new_car_at_once_as_a_real_run_does(tmp_path):
+    """The coordinator is gone before the next slot begins, and the fallback is zero."""
+    folder = street(tmp_path, [car("ev", "near", (1.2, 12), kwh=20)], limit_kw=45.5)
+    night = rehearse(folder, fault("stop_coordinator", at="21:30", minutes=720))
+    assert night.ok, night.problems

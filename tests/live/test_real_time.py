@@ -6,7 +6,7 @@ from datetime import timedelta
 import pytest
 from pytest import approx
 
-from tests.live.street import START, VALLEY, car, crowd, street, write_baseline
+from tests.live.street import START, VALLEY, car, crowd, rehearse, street, write_baseline
 from valleyfill.chargers.hardware import Hardware
 from valleyfill.errors import InputError
 from valleyfill.inputs.load import load_scenario
@@ -41,10 +41,13 @@ class SteppedSite:
     def now(self):
         return self._now_s
 
+    def step_s(self, into_s):
+        return 570 if into_s % 600 == 0 else 30
+
     def polls(self, night, _interval_s, stop):
         while self._now_s < min(night.end_s, self._to_s):
             yield
-            self._now_s += 570 if (self._now_s - self.start_s) % 600 == 0 else 30
+            self._now_s += self.step_s(self._now_s - self.start_s)
             self._catch_up()
         if self._now_s >= self._to_s:
             stop.set()
@@ -117,3 +120,19 @@ def test_a_clock_that_is_days_behind_the_journal_is_refused(tmp_path, monkeypatc
     site.run(47, 48)
     with pytest.raises(InputError, match="reached 2026-01-17 already"):
         site.run(0, 1)
+
+
+def test_a_real_run_that_polls_every_two_seconds_draws_what_its_rehearsal_does(tmp_path, monkeypatch):
+    """The rehearsal skips most of those polls."""
+    cars = [
+        car("a", hours=(0, 1), kwh=3),
+        car("b", hours=(0.1, 1), kwh=2),
+        car("c", hours=(0.4, 0.8), kwh=2.5),
+    ]
+    folder = street(tmp_path, cars, slot_minutes=10, factors=VALLEY[:6], limit_kw=48)
+    rehearsed = rehearse(folder, out="rehearsal")
+    site = SteppedSite(folder, monkeypatch)
+    site.step_s = lambda _: 2
+    real = site.run(0, 1)
+    assert real.schedules.kw == approx(rehearsed.schedules.kw, abs=0.01)
+    assert real.replans == rehearsed.replans
