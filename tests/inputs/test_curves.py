@@ -322,6 +322,18 @@ def test_a_bad_curve_is_refused(folder, text, message):
     assert re.match(f"baseline.csv.*{message}", folder.error(baseline=text))
 
 
+@pytest.mark.parametrize("hour", [0, 5, 23])
+def test_a_day_without_times_is_refused_at_a_row_with_too_many_cells(folder, hour):
+    text = rows("Meter,Load (kW)", *(f"x,{kw}" + ",5" * (at == hour) for at, kw in enumerate(DAY)))
+    assert f"row {hour + 2}: it has 3 cells for 2 columns" in folder.error(baseline=text)
+
+
+@pytest.mark.parametrize("stamps", ["start", "end"])
+def test_a_day_without_times_starts_at_midnight_whatever_stamps_says(folder, stamps):
+    scenario = folder.load(baseline=rows("Load (kW)", *map(str, DAY)), baseline_keys=f'stamps = "{stamps}"')
+    assert load_kw(scenario) == pytest.approx(KW)
+
+
 def test_a_national_curve_asks_for_peak_kw(folder):
     assert "set [baseline] peak_kw" in warnings_of(folder.load(baseline=curve("time,mw", START, 60, KW)))
 

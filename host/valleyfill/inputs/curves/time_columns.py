@@ -48,8 +48,9 @@ def read_curve_times(table: Table, settings: BaselineSettings, horizon: Horizon,
     zone = find_zone(table, names, settings, horizon)
     reader = TimeReader(table, names, settings.date_order, zone)
     numbered = "period" in table or not names
+    ending = False
     if numbered:
-        stamps, ending = _read_period_numbers(table, reader, settings), False
+        stamps = _read_period_numbers(table, reader, settings) if names else _number_the_rows(table)
     else:
         are_ranges = _are_ranges(table.text("time"))
         stamps = _read_timestamps(table, reader, are_ranges)
@@ -163,17 +164,21 @@ def _is_interval_ending(table: Table, stamps: Timestamps, settings: BaselineSett
     return bool(closes_at_midnight)
 
 
+def _number_the_rows(table: Table) -> Timestamps:
+    """With no time column at all, the rows are the intervals of one day from midnight."""
+    if len(table) not in PERIODS_IN_A_DAY:
+        table.require("time")
+    table.refuse_bad_rows()
+    table.note(f"no times, so the {len(table)} rows are taken as one day from midnight")
+    not_given = np.full(len(table), np.nan)
+    return Timestamps(not_given, np.arange(len(table)) * DAY_S / len(table), not_given)
+
+
 def _read_period_numbers(table: Table, reader: TimeReader, settings: BaselineSettings) -> Timestamps:
-    """Read hours or periods numbered from 0 or 1. With no time column at all, the rows make up one day."""
-    if "period" in table:
-        table.flag_empty("period")
-        number = table.numbers("period")
-        table.flag_value("period", (number < 0) | (number > 1500), "that is not an hour or period of a day")
-    else:
-        if len(table) not in PERIODS_IN_A_DAY:
-            table.require("time")
-        table.note(f"no times, so the {len(table)} rows are taken as one day from midnight")
-        number = np.arange(len(table), dtype=np.float64)
+    """Read hours or periods that are numbered from 0 or 1."""
+    table.flag_empty("period")
+    number = table.numbers("period")
+    table.flag_value("period", (number < 0) | (number > 1500), "that is not an hour or period of a day")
     known = number[table.good]
     header = normalize(table.header_of("period"))
     first = _first_period_number(table, known, header, settings.stamps)
