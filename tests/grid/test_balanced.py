@@ -1,5 +1,6 @@
 import tracemalloc
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -99,6 +100,21 @@ def test_a_slot_without_a_solution_spoils_no_other():
     assert collapsed == 0
     assert first == last == pytest.approx(0.99369, abs=1e-5)
     assert grid.headroom(kw)[0, 1] == linearized(grid).headroom(kw)[0, 1] < 0
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 10_000))
+def test_only_slots_whose_load_has_changed_are_solved_again(seed):
+    feeder, *_, random = random_case(seed)
+    grid, fresh = (grid_of(feeder, ["1"], (1, 0.4, 0.7, 0.2)) for _ in range(2))
+    kw = 50 * random.random((1, 4))
+    kw[0, 3] = 1e9  # which may have no solution
+    grid.headroom(kw)
+    kw[0, 1] += 1
+    with mock.patch.object(grid._power_flow, "_solve", wraps=grid._power_flow._solve) as solve:
+        np.testing.assert_array_equal(grid.headroom(kw), fresh.headroom(kw))
+        np.testing.assert_array_equal(grid.flow(kw).voltage_pu, fresh.flow(kw).voltage_pu)
+    assert [len(call.args[0]) for call in solve.call_args_list] == [1]
 
 
 def test_a_load_near_collapse_is_solved():

@@ -154,7 +154,7 @@ class BalancedGrid:
     def _power_flow(self) -> "BalancedPowerFlow":
         from valleyfill.grid.powerflow import BalancedPowerFlow
 
-        return BalancedPowerFlow(self._circuit)
+        return BalancedPowerFlow(self._circuit, len(self.baseline_kw))
 
 
 def resistance_matrix(feeder: BalancedFeeder) -> Floats:

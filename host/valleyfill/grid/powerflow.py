@@ -25,7 +25,7 @@ _METHODS = (CalculationMethod.iterative_current, CalculationMethod.newton_raphso
 
 
 class BalancedPowerFlow:
-    def __init__(self, circuit: ScaledCircuit) -> None:
+    def __init__(self, circuit: ScaledCircuit, slots: int) -> None:
         parent = circuit.sweeps.parent
         size = np.abs(circuit.impedance)
         starts_node = (parent < 0) | (size > _SWITCH_IMPEDANCE * circuit.sweeps.path_sum(size[:, None]).max())
@@ -50,17 +50,21 @@ class BalancedPowerFlow:
             (ComponentType.shunt, shunted, shunt | {"status": 1}),
             (ComponentType.sym_load, nodes, load | {"status": 1}),
         )
+        self._last_va = self._last_voltage = np.full((slots, len(nodes)), np.nan, dtype=np.complex128)
 
     def voltages(self, kva: Complexes) -> Complexes:
-        """[bus, slot] Relative voltages under constant powers `kva` [bus, slot]; NaN where unsolved."""
-        va = 1e3 * self._at_nodes(kva).T
-        voltage: Complexes = np.full(va.shape, np.nan, dtype=np.complex128)
-        slots = np.arange(len(va))
+        """[bus, slot] Relative voltages under constant powers `kva` [bus, slot]; NaN where unsolved.
+
+        Only the slots whose load differs from the last call's are solved. In a live run, many do not differ.
+        """
+        va, voltage = 1e3 * self._at_nodes(kva).T, self._last_voltage.copy()
+        unsolved = (va != self._last_va).any(axis=1)
         for method in _METHODS:
-            if len(slots):
-                voltage[slots] = self._solve(va[slots], method)
-                slots = np.flatnonzero(np.isnan(voltage).any(axis=1))
-        voltage[slots] = np.nan
+            if unsolved.any():
+                voltage[unsolved] = self._solve(va[unsolved], method)
+                unsolved &= np.isnan(voltage).any(axis=1)
+        voltage[unsolved] = np.nan
+        self._last_va, self._last_voltage = va, voltage
         return np.ascontiguousarray(voltage.T[self._node])
 
     def _solve(self, va: Complexes, method: CalculationMethod) -> Complexes:
