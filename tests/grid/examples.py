@@ -3,7 +3,6 @@
 import numpy as np
 
 from valleyfill.grid.balanced import BalancedGrid
-from valleyfill.grid.build import linearized
 from valleyfill.grid.unbalanced.grid import UnbalancedGrid
 from valleyfill.inputs.feeders.opendss.reader import read_opendss
 from valleyfill.problem.feeder import BalancedFeeder, Baseline
@@ -49,8 +48,7 @@ def grid_of(feeder, buses=(), factor=(1.0,), *, min_pu=0.95, linear=False, bus_k
     kind = BalancedGrid if isinstance(feeder, BalancedFeeder) else UnbalancedGrid
     baseline = Baseline(np.array(factor, dtype=float), bus_kw or {})
     rules = OperatingLimits(min_voltage_pu=min_pu, **other_sides)
-    grid = kind(feeder, baseline, [feeder.find_bus(bus) for bus in buses], rules)
-    return linearized(grid) if linear else grid
+    return kind(feeder, baseline, [feeder.find_bus(bus) for bus in buses], rules, linear)
 
 
 def no_cars(grid):

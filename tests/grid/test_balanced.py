@@ -8,8 +8,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.grid.examples import grid_of, no_cars
-from valleyfill.grid.balanced import resistance_matrix
-from valleyfill.grid.build import linearized
 from valleyfill.inputs.feeders.balanced import Branch, build_feeder
 from valleyfill.problem.feeder import Rating
 
@@ -56,15 +54,14 @@ def test_both_models_agree_with_dense_algebra(seed):
         ac = 1 - shared @ (kva / ac).conj() / 121e3
     loading = (on_path @ kva.real)[list(feeder.ratings)] / 900
 
-    linear = linearized(grid)
     rows = grid.rows(np.arange(len(grid.limits)))
     close = np.testing.assert_allclose
-    close(linear.headroom(kw), np.vstack([(squared - 0.95**2) / 1.9, 1 - loading]), atol=1e-12)
-    close(linear.headroom(kw), linear.headroom(0 * kw) - rows @ kw, atol=1e-12)
+    close(grid.linear_headroom(kw), np.vstack([(squared - 0.95**2) / 1.9, 1 - loading]), atol=1e-12)
+    close(grid.linear_headroom(kw), grid.linear_headroom(0 * kw) - rows @ kw, atol=1e-12)
     close(grid.headroom(kw), np.vstack([(abs(ac) ** 2 - 0.95**2) / 1.9, 1 - loading]), atol=1e-7)
     close(grid.flow(kw).voltage_pu, abs(ac), atol=1e-7)
     close(grid.flow(kw).loading, loading, atol=1e-12)
-    close(resistance_matrix(feeder), shared.real, atol=1e-12)
+    close(grid.resistance_matrix(), shared.real, atol=1e-12)
     assert (grid.tree.parent < np.arange(len(grid.tree.buses))).all()
     assert [grid.tree.buses[limit.bus] for limit in grid.limits[: feeder.nodes]] == list(
         feeder.bus_names[:-1]
@@ -78,12 +75,12 @@ def test_a_second_side_is_one_more_row_with_the_opposite_slope(seed):
     grid = grid_of(feeder, buses, (1, -2), max_voltage_pu=1.05, limit_exports=True)
     kw = 50 * random.random((len(grid.points), 2))
     second = np.array([limit.needs_load for limit in grid.limits])
-    flow, one_sided, linear = grid.flow(kw), grid_of(feeder, buses, (1, -2)).flow(kw), linearized(grid)
+    flow, one_sided = grid.flow(kw), grid_of(feeder, buses, (1, -2)).flow(kw)
     rows = grid.rows(np.arange(len(grid.limits)))
     close = np.testing.assert_allclose
     assert len(grid.limits) == len(flow.voltage_pu) + len(flow.loading) == 2 * second.sum()
     assert (rows[second] <= 0).all()
-    close(linear.headroom(kw), linear.headroom(0 * kw) - rows @ kw, atol=1e-12)
+    close(grid.linear_headroom(kw), grid.linear_headroom(0 * kw) - rows @ kw, atol=1e-12)
     close(
         grid.headroom(kw)[second],
         np.vstack([(1.05**2 - one_sided.voltage_pu**2) / 2.1, 1 + one_sided.loading]),
@@ -99,7 +96,7 @@ def test_a_slot_without_a_solution_spoils_no_other():
     first, collapsed, last = grid.flow(kw).voltage_pu[0]
     assert collapsed == 0
     assert first == last == pytest.approx(0.99369, abs=1e-5)
-    assert grid.headroom(kw)[0, 1] == linearized(grid).headroom(kw)[0, 1] < 0
+    assert grid.headroom(kw)[0, 1] == grid.linear_headroom(kw)[0, 1] < 0
 
 
 @settings(max_examples=10)
@@ -155,7 +152,7 @@ def test_reactive_power_takes_its_share_of_a_rating(unit, bound, kw):
     grid, full = grid_of(feeder, ["a"]), np.array([[kw]])
     assert grid.flow(full).loading.item() == pytest.approx(1, abs=1e-4)
     assert grid.headroom(full)[1, 0] == pytest.approx(0, abs=1e-4)
-    assert linearized(grid).headroom(full)[1, 0] == pytest.approx(0, abs=1e-12)
+    assert grid.linear_headroom(full)[1, 0] == pytest.approx(0, abs=1e-12)
 
 
 def test_a_transformer_reads_the_same_from_either_end():

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 from tests.grid.examples import REGULATED, STREET, grid_of, no_cars, read_model
-from valleyfill.grid.build import linearized
 
 SPLIT_PHASE = """
 New Circuit.homes basekv=12.47
@@ -39,8 +38,9 @@ def test_rows_are_the_slope_of_the_power_flow(tmp_path, text, buses, sides):
         slope = (grid.headroom(idle) - grid.headroom(kw))[:, 0] / step_kw
         for kind in (voltage, ~voltage):
             np.testing.assert_allclose(rows[kind, point], slope[kind], atol=0.01 * abs(slope[kind]).max())
-        linear = linearized(grid)
-        np.testing.assert_allclose(linear.headroom(kw), linear.headroom(idle) - rows @ kw, atol=1e-8)
+        np.testing.assert_allclose(
+            grid.linear_headroom(kw), grid.linear_headroom(idle) - rows @ kw, atol=1e-8
+        )
 
 
 def test_a_charger_draws_on_its_own_phase(tmp_path):

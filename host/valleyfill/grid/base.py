@@ -6,25 +6,22 @@ from typing import Protocol
 
 import numpy as np
 
-from valleyfill.arrays import Floats, Ints
-from valleyfill.grid.headroom import signed_bounds
+from valleyfill.arrays import Complexes, Floats, Ints
+from valleyfill.grid.tree import FeederTree
 from valleyfill.problem.limits import Limit
 
 
 @dataclass(frozen=True)
-class FeederTree:
-    """The feeder's shape. A parent comes before its children."""
-
-    buses: tuple[str, ...]
-    parent: Ints  # [bus] -1 for a source
-
-
-@dataclass(frozen=True)
 class Flow:
-    """The AC power flow of every slot, with the regulators' controls acting."""
+    """The AC power flow of some slots."""
 
     voltage_pu: Floats  # [voltage limit, slot] 0 in a slot that has no solution
-    loading: Floats  # [rating limit, slot] as a fraction of the bound; negative in the opposite direction
+    relative_flow: Complexes | Floats  # [rating limit, slot] over its bound; the real part carries power
+
+    @property
+    def loading(self) -> Floats:
+        """The size of each relative flow, negative where its power runs against the limit's direction."""
+        return np.copysign(np.abs(self.relative_flow), self.relative_flow.real)
 
     def headroom(self, limits: Sequence[Limit]) -> Floats:
         """[limit, slot] The distance of each voltage and loading from its bound; negative beyond it."""
@@ -63,4 +60,21 @@ class Grid(Protocol):
         """
 
     def flow(self, point_kw: Floats) -> Flow:
-        """The AC power flow under `point_kw` [point, slot], whichever model the problem names."""
+        """The AC power flow under `point_kw` [point, slot], with the regulators acting, in either model."""
+
+
+def signed_bounds(limits: Sequence[Limit]) -> Floats:
+    """[limit, 1] The size of each bound, negated where the limit needs load. Dividing by it orients a row."""
+    return np.array([-abs(limit.bound) if limit.needs_load else limit.bound for limit in limits])[:, None]
+
+
+def model_headroom(squared_pu: Floats, signed_bound_pu: Floats, relative_flow: Complexes | Floats) -> Floats:
+    """[limit, slot] `Grid.headroom`, from the squared voltages and the flows over their signed bounds.
+
+    A voltage's headroom is linear in its square, as LinDistFlow is, and close to `V - Vmin` near the limit.
+    A rating's is the real power that can still be added beside the reactive power.
+    """
+    voltages = (squared_pu - signed_bound_pu**2) / (2 * signed_bound_pu)
+    reactive = np.abs(relative_flow.imag)
+    most_real = np.sqrt((1 - reactive**2).clip(min=0)) + (1 - reactive).clip(max=0)
+    return np.vstack([voltages, most_real - relative_flow.real])

@@ -26,9 +26,9 @@ _METHODS = (CalculationMethod.iterative_current, CalculationMethod.newton_raphso
 
 class BalancedPowerFlow:
     def __init__(self, circuit: ScaledCircuit, slots: int) -> None:
-        parent = circuit.sweeps.parent
+        parent = circuit.tree.parent
         size = np.abs(circuit.impedance)
-        starts_node = (parent < 0) | (size > _SWITCH_IMPEDANCE * circuit.sweeps.path_sum(size[:, None]).max())
+        starts_node = (parent < 0) | (size > _SWITCH_IMPEDANCE * circuit.tree.path_sum(size[:, None]).max())
         self._node = np.cumsum(starts_node) - 1  # [bus] buses that are joined by switches share a node
         for bus in np.flatnonzero(~starts_node):
             self._node[bus] = self._node[parent[bus]]

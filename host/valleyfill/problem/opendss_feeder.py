@@ -31,14 +31,17 @@ class DssLoad:
 
 
 @dataclass(frozen=True)
-class RatedBranch:
-    """The normal rating of a line or transformer, which holds for each phase at its first terminal."""
+class RatedConductor:
+    """The normal rating of a line or transformer, for one phase of its first terminal and one direction."""
 
+    name: str  # for people: "line 650632 at 632.1"
     element: str  # "line.650632"
+    number: int  # among the conductors of that terminal, from 0
+    node: str  # "632.1"
     amps: float
-    nodes: tuple[str, ...]  # [phase] "632.1"
-    fed: str  # the bus at its far end from the source
-    directions: tuple[int, ...]  # 1 if power enters at the first terminal, -1 if it leaves; both in a loop
+    fed: str  # the bus at the element's far end from the source
+    direction: int  # 1 if the flow that counts as positive enters at that terminal, and -1 if it leaves
+    in_loop: bool  # if so, the conductor is listed once for each direction
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ class DssFeeder:
     buses: Mapping[str, DssBus]  # those that are energized, each after its parent
     dead: frozenset[str]  # the other buses
     loads: tuple[DssLoad, ...]  # those that are energized
-    ratings: tuple[RatedBranch, ...]
+    ratings: tuple[RatedConductor, ...]
     has_controls: bool  # regulators, switched capacitors and the like, that act in a power flow
     notes: tuple[str, ...]
 

@@ -8,8 +8,7 @@ import numpy as np
 
 from valleyfill.arrays import Floats, Ints
 from valleyfill.errors import InputError
-from valleyfill.grid.base import Flow
-from valleyfill.grid.headroom import loading, model_headroom
+from valleyfill.grid.base import model_headroom
 from valleyfill.grid.unbalanced.monitoring import MonitoredFeeder
 from valleyfill.grid.unbalanced.powerflow import DssPowerFlow, DssSolution
 from valleyfill.problem.feeder import Baseline
@@ -28,9 +27,14 @@ _MOST_TAP_UPDATES = 4
 
 class UnbalancedGrid:
     def __init__(
-        self, feeder: DssFeeder, baseline: Baseline, buses: Iterable[str], rules: OperatingLimits
+        self,
+        feeder: DssFeeder,
+        baseline: Baseline,
+        buses: Iterable[str],
+        rules: OperatingLimits,
+        linear: bool,
     ) -> None:
-        self.feeder, self._baseline, self.linear = feeder, baseline, False
+        self.feeder, self._baseline, self.linear = feeder, baseline, linear
         self._monitored = monitored = MonitoredFeeder(feeder, buses, rules)
         self.points, self.limits, self.tree = monitored.points, monitored.limits, monitored.tree
         self._controlled_flow = DssPowerFlow(feeder, baseline, monitored)
@@ -48,13 +52,16 @@ class UnbalancedGrid:
 
     def headroom(self, point_kw: Floats) -> Floats:
         if self.linear:
-            return self._base_headroom - self._sensitivity.used(point_kw)
+            return self.linear_headroom(point_kw)
         return self._fixed_tap_headroom(point_kw) + self._offset
+
+    def linear_headroom(self, point_kw: Floats) -> Floats:
+        return self._base_headroom - self._sensitivity.used(point_kw)
 
     def settle(self, point_kw: Floats) -> bool:
         if self.linear or not self.feeder.has_controls:
             return False
-        controlled, planned = self._solve_with_controls(point_kw), self.headroom(point_kw)
+        controlled, planned = self.flow(point_kw), self.headroom(point_kw)
         actual = np.where(controlled.solved, self._headroom_of(controlled), planned)
         floor = self._base_headroom.clip(max=0)
         broken = (actual < np.minimum(floor, planned) - _TOLERANCE).any(axis=0)
@@ -72,27 +79,22 @@ class UnbalancedGrid:
         self._offset = np.maximum(offset, floor - self._fixed_tap_headroom(self._no_cars))
         return bool(np.abs(self.headroom(point_kw) - planned).max() > _TOLERANCE)
 
-    def flow(self, point_kw: Floats) -> Flow:
-        solution = self._solve_with_controls(point_kw)
-        return Flow(solution.voltage_pu, loading(solution.relative_flow))
+    def flow(self, point_kw: Floats) -> DssSolution:
+        if not np.array_equal(point_kw, self._last_kw):
+            self._last_solution = self._controlled_flow.with_controls(point_kw)
+            self._last_kw = point_kw.copy()
+        return self._last_solution
 
     @cached_property
     def _offset(self) -> Floats:
         """[limit, slot] The correction for what fixed taps miss, such as smart inverters and dead bands."""
         return self._base_headroom - self._fixed_tap_headroom(self._no_cars)
 
-    def _solve_with_controls(self, point_kw: Floats) -> DssSolution:
-        if not np.array_equal(point_kw, self._last_kw):
-            self._last_solution = self._controlled_flow.with_controls(point_kw)
-            self._last_kw = point_kw.copy()
-        return self._last_solution
-
     def _fixed_tap_headroom(self, point_kw: Floats) -> Floats:
         solution = self._fixed_tap_flow.with_fixed_taps(point_kw, self._taps)
         if solution.solved.all():
             return self._headroom_of(solution)
-        linear = self._base_headroom - self._sensitivity.used(point_kw)
-        return np.where(solution.solved, self._headroom_of(solution), linear)
+        return np.where(solution.solved, self._headroom_of(solution), self.linear_headroom(point_kw))
 
     def _headroom_of(self, solution: DssSolution) -> Floats:
         return model_headroom(solution.voltage_pu**2, self._monitored.bound_pu, solution.relative_flow)

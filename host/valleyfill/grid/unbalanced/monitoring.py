@@ -1,23 +1,14 @@
 """Which voltages and currents of an OpenDSS model have limits."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import numpy as np
 
 from valleyfill.arrays import Floats
-from valleyfill.grid.base import FeederTree
-from valleyfill.grid.headroom import signed_bounds
-from valleyfill.grid.sweeps import TreeSweeps
+from valleyfill.grid.base import signed_bounds
+from valleyfill.grid.tree import FeederTree
 from valleyfill.problem.limits import OperatingLimits
-from valleyfill.problem.opendss_feeder import PHASES, DssFeeder, split_nodes
-
-
-class RatedConductor(NamedTuple):
-    element: str  # "line.650632"
-    number: int  # among the conductors of the element's first terminal, from 0
-    node: str  # "632.1"
-    direction: int  # 1 if the flow that counts as positive enters at that terminal, and -1 if it leaves
+from valleyfill.problem.opendss_feeder import PHASES, DssFeeder, RatedConductor, split_nodes
 
 
 class MonitoredFeeder:
@@ -26,8 +17,7 @@ class MonitoredFeeder:
     def __init__(self, feeder: DssFeeder, buses: Iterable[str], rules: OperatingLimits) -> None:
         names = list(feeder.buses)
         number: dict[str | None, int] = {name: i for i, name in enumerate(names)}
-        sweeps = TreeSweeps(np.array([number.get(bus.parent, -1) for bus in feeder.buses.values()]))
-        self.tree = FeederTree(tuple(names[bus] for bus in sweeps.order), sweeps.parent)
+        self.tree = FeederTree(names, np.array([number.get(bus.parent, -1) for bus in feeder.buses.values()]))
         position = {name: i for i, name in enumerate(self.tree.buses)}
         self.points = tuple(sorted(set(buses), key=lambda point: (position[split_nodes(point)[0]], point)))
 
@@ -44,16 +34,12 @@ class MonitoredFeeder:
 
         self.conductors: list[RatedConductor] = []  # [rating limit]
         ratings = []
-        for branch in feeder.ratings:
-            for direction in branch.directions:
-                for conductor, node in enumerate(branch.nodes):
-                    name = f"{branch.element.replace('.', ' ', 1)} at {node}"
-                    name += "" if direction == branch.directions[0] else ", in reverse"
-                    for side in rules.rating_limit(name, position[branch.fed], branch.amps, "A").sides():
-                        if side.needs_load and len(branch.directions) > 1:
-                            continue  # a branch in a loop is limited in both directions already
-                        ratings.append(side)
-                        self.conductors.append(RatedConductor(branch.element, conductor, node, direction))
+        for rated in feeder.ratings:
+            for side in rules.rating_limit(rated.name, position[rated.fed], rated.amps, "A").sides():
+                if side.needs_load and rated.in_loop:
+                    continue  # a branch in a loop is limited in both directions already
+                ratings.append(side)
+                self.conductors.append(rated)
         directions = [conductor.direction for conductor in self.conductors]
         self.signed_amps: Floats = signed_bounds(ratings)[:, 0] * directions  # [rating limit]
         self.limits = (*voltages, *ratings)

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from valleyfill.arrays import Bools, Complexes, Floats
+from valleyfill.grid.base import Flow
 from valleyfill.grid.unbalanced.engine import DssEngine, as_complex
 from valleyfill.grid.unbalanced.monitoring import MonitoredFeeder
 from valleyfill.problem.feeder import Baseline
@@ -23,11 +23,10 @@ class TapPositions:
     steps: tuple[tuple[int, ...], ...]  # [switched capacitor][step] 1 if switched in
 
 
-class DssSolution(NamedTuple):
-    """The power flow of one or more slots. Voltages and flows are 0 in a slot that is not solved."""
+@dataclass(frozen=True)
+class DssSolution(Flow):
+    """Its flows are currents, and are 0 in a slot that is not solved."""
 
-    voltage_pu: Floats  # [voltage limit, slot]
-    relative_flow: Complexes  # [rating limit, slot] the current over its bound; the real part carries power
     solved: Bools  # [slot]
     taps: tuple[TapPositions, ...]  # [slot]
 
@@ -179,8 +178,12 @@ class DssPowerFlow:
 
 
 def _join_slots(slots: Sequence[DssSolution]) -> DssSolution:
-    voltage_pu, flow, solved, taps = zip(*slots, strict=True)
-    return DssSolution(np.hstack(voltage_pu), np.hstack(flow), np.hstack(solved), sum(taps, ()))
+    return DssSolution(
+        voltage_pu=np.hstack([slot.voltage_pu for slot in slots]),
+        relative_flow=np.hstack([slot.relative_flow for slot in slots]),
+        solved=np.hstack([slot.solved for slot in slots]),
+        taps=tuple(taps for slot in slots for taps in slot.taps),
+    )
 
 
 def node_pairs(feeder: DssFeeder, point: str) -> list[tuple[int, int]]:

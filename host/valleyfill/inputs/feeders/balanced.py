@@ -8,7 +8,7 @@ import numpy as np
 
 from valleyfill.arrays import Complexes, Floats
 from valleyfill.errors import InputError
-from valleyfill.grid.sweeps import TreeSweeps
+from valleyfill.grid.tree import FeederTree
 from valleyfill.inputs.feeders.radial import spanning_forest
 from valleyfill.problem.feeder import BalancedFeeder, Rating
 from valleyfill.wording import abbreviate
@@ -94,10 +94,10 @@ def build_feeder(
 def estimate_drop_pu(feeder: BalancedFeeder) -> Floats:
     """Each bus's linear voltage drop under the nominal load, in no set order. It exposes wrong units."""
     sources = (0, len(feeder.source_pu))
-    sweeps = TreeSweeps(np.pad(feeder.parent, sources, constant_values=-1))
-    pu_per_kva = (np.pad(feeder.ohm, sources) / (1e3 * feeder.kv**2))[sweeps.order, None]
-    flow_kva = sweeps.downstream_sum((feeder.load_kva + feeder.fixed_kva)[sweeps.order, None])
-    return sweeps.path_sum((pu_per_kva.conj() * flow_kva).real)[:, 0]
+    tree = FeederTree(feeder.bus_names, np.pad(feeder.parent, sources, constant_values=-1))
+    pu_per_kva = (np.pad(feeder.ohm, sources) / (1e3 * feeder.kv**2))[tree.order, None]
+    flow_kva = tree.downstream_sum((feeder.load_kva + feeder.fixed_kva)[tree.order, None])
+    return tree.path_sum((pu_per_kva.conj() * flow_kva).real)[:, 0]
 
 
 def _reversed(branch: Branch, kv: Mapping[str, float]) -> Branch:

@@ -12,7 +12,6 @@ from valleyfill.chargers.planning import Schedules
 from valleyfill.errors import ValleyfillError, import_extra
 from valleyfill.grid.balanced import BalancedGrid
 from valleyfill.grid.base import Grid
-from valleyfill.grid.build import linearized
 from valleyfill.methods.base import Outcome, SolveOptions, attainable_headroom, tolerances
 from valleyfill.methods.central.program import CarDemand, QuadraticProgram, formulate
 from valleyfill.problem.fleet import Fleet
@@ -112,8 +111,7 @@ def _solve_on_the_grid(
 def _used(grid: Grid, limits: Ints, point_kw: Floats) -> Floats:
     """[limit, slot] A[limits] p."""
     if isinstance(grid, BalancedGrid):
-        linear = linearized(grid)
-        return (linear.headroom(0 * point_kw) - linear.headroom(point_kw))[limits]
+        return (grid.linear_headroom(0 * point_kw) - grid.linear_headroom(point_kw))[limits]
     return grid.rows(limits) @ point_kw
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from valleyfill.arrays import Floats, Ints
 from valleyfill.errors import InputError
-from valleyfill.grid.balanced import BalancedGrid, resistance_matrix
+from valleyfill.grid.balanced import BalancedGrid
 from valleyfill.grid.base import Grid
 
 _MOST_NODES = 3000  # the matrices are dense
@@ -68,7 +68,7 @@ def group_nodes(grid: Grid, given: Sequence[NodeGroup] = (), *, reduce: bool = T
     point_node = np.array([feeder.index[bus] for bus in grid.points], dtype=np.intp)
     point_node[point_node >= n] = -1
     whole = NodeGroup(range(n), range(n))
-    grouping = Grouping(feeder.bus_names[:n], resistance_matrix(feeder), (whole,), point_node, derived=True)
+    grouping = Grouping(feeder.bus_names[:n], grid.resistance_matrix(), (whole,), point_node, derived=True)
     if reduce:
         grouping = replace(grouping, groups=tuple(given) or _derive(grouping), derived=not given)
     _check(grouping)

@@ -13,7 +13,7 @@ from valleyfill.errors import InputError
 from valleyfill.grid.unbalanced.engine import DssEngine
 from valleyfill.inputs.feeders.opendss.script import DssScript
 from valleyfill.inputs.feeders.radial import SpanningForest, spanning_forest
-from valleyfill.problem.opendss_feeder import PHASES, DssBus, DssFeeder, DssLoad, RatedBranch
+from valleyfill.problem.opendss_feeder import PHASES, DssBus, DssFeeder, DssLoad, RatedConductor
 from valleyfill.wording import abbreviate
 
 _SOLVER = "set mode=snapshot loadmodel=powerflow maxcontroliter=100"
@@ -96,7 +96,8 @@ def _inspect_circuit(
 
     notes += _circuit_notes(buses, controls, [bus for bus in rebased if bus in buses], dead_loads)
     if ratings:
-        notes.append(f"The normal ratings of {len(rated)} lines and transformers are limits.")
+        count = len({conductor.element for conductor in rated})
+        notes.append(f"The normal ratings of {count} lines and transformers are limits.")
     return DssFeeder(
         path=path,
         commands=(*script.commands, *settings),
@@ -233,16 +234,22 @@ def _loads(dss: Any, buses: Mapping[str, DssBus]) -> tuple[tuple[DssLoad, ...], 
 
 def _ratings(
     elements: list[_Element], forest: SpanningForest, buses: Mapping[str, DssBus]
-) -> Iterator[RatedBranch]:
+) -> Iterator[RatedConductor]:
     meshed = {frozenset(forest.edges[edge]) for loop in forest.loops() for edge in loop}
     for element in elements:
-        if element.kind in ("line", "transformer", "autotrans") and element.links and element.amps > 0:
-            first, second = element.links[0]
-            if first in buses and second in buses:
-                outward = buses[first].parent != second
-                directions = (1, -1) if frozenset((first, second)) in meshed else (1 if outward else -1,)
-                nodes = tuple(f"{first}.{node}" for node in element.nodes)
-                yield RatedBranch(element.name, element.amps, nodes, second if outward else first, directions)
+        if not (element.kind in ("line", "transformer", "autotrans") and element.links and element.amps > 0):
+            continue
+        first, second = element.links[0]
+        if first not in buses or second not in buses:
+            continue
+        fed, outward = (first, -1) if buses[first].parent == second else (second, 1)
+        in_loop = frozenset((first, second)) in meshed
+        for direction in (1, -1) if in_loop else (outward,):
+            for number, phase in enumerate(element.nodes):
+                node = f"{first}.{phase}"
+                name = f"{element.name.replace('.', ' ', 1)} at {node}"
+                name += ", in reverse" if in_loop and direction < 0 else ""
+                yield RatedConductor(name, element.name, number, node, element.amps, fed, direction, in_loop)
 
 
 def _script_notes(script: DssScript, dss: Any) -> Iterator[str]:

@@ -1,5 +1,6 @@
-"""The backward and forward sweeps of a radial network, in time linear in its size, however deep it is."""
+"""The shape of a radial feeder, and sums along it, in time linear in its size, however deep it is."""
 
+from collections.abc import Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -10,7 +11,7 @@ from valleyfill.arrays import Ints
 Number = TypeVar("Number", np.float64, np.complex128)
 
 
-def depth_first(parent: Ints) -> Ints:
+def _depth_first(parent: Ints) -> Ints:
     """The buses of a forest (roots have parent -1), each followed by all that it feeds."""
     children: list[list[int]] = [[] for _ in range(len(parent) + 1)]
     for bus, above in enumerate(parent.tolist()):
@@ -22,14 +23,15 @@ def depth_first(parent: Ints) -> Ints:
     return np.array(order, dtype=np.intp)
 
 
-class TreeSweeps:
-    """A forest numbered depth first, so that a bus and all it feeds are the range `bus : end[bus]`."""
+class FeederTree:
+    """Buses are numbered depth first, so that a bus and all that it feeds are the range `bus : end[bus]`."""
 
-    def __init__(self, parent: Ints) -> None:
-        """`parent` [bus] may be numbered in any way. `order` and `position` translate from and to it."""
-        self.order = depth_first(parent)
+    def __init__(self, names: Sequence[str], parent: Ints) -> None:
+        """The arguments may number the buses in any way. `order` and `position` translate from and to it."""
+        self.order = _depth_first(parent)
+        self.buses = tuple(names[bus] for bus in self.order)
         self.position = np.argsort(self.order)
-        self.parent: Ints = np.append(self.position, -1)[parent[self.order]]
+        self.parent: Ints = np.append(self.position, -1)[parent[self.order]]  # [bus] -1 for a source
         count = len(parent)
         end = list(range(1, count + 1))
         for bus, above in reversed(list(enumerate(self.parent.tolist()))):
