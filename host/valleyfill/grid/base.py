@@ -16,7 +16,7 @@ class Flow:
     """The AC power flow of some slots."""
 
     voltage_pu: Floats  # [voltage limit, slot] 0 in a slot that has no solution
-    relative_flow: Complexes | Floats  # [rating limit, slot] over its bound; the real part carries power
+    relative_flow: Complexes  # [rating limit, slot] as a fraction of the bound; its real part is power
 
     @property
     def loading(self) -> Floats:

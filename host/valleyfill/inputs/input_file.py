@@ -13,9 +13,6 @@ class SkippedRow:
     row: int
     reason: str
 
-    def __str__(self) -> str:
-        return f"{self.file.name}, row {self.row}: {self.reason}"
-
 
 @dataclass
 class Remarks:

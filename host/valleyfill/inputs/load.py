@@ -13,7 +13,6 @@ from valleyfill.inputs.scenario_file import read_settings
 from valleyfill.inputs.settings import FeederSettings, HorizonSettings, SpmdsSettings
 from valleyfill.inputs.size_limits import MAX_CELLS, MAX_NODES, refuse_above
 from valleyfill.inputs.stays.read import read_fleet
-from valleyfill.inputs.text import require_file
 from valleyfill.methods.paper.grouping import NodeGroup
 from valleyfill.methods.paper.spmds import SpmdsParameters
 from valleyfill.problem.feeder import Baseline, Feeder
@@ -106,8 +105,7 @@ def _horizon(settings: HorizonSettings, path: Path, remarks: Remarks) -> Horizon
 
 
 def _read_feeder(source: InputFile, settings: FeederSettings, scenario: Path) -> Feeder:
-    """Each reader is imported only when it is needed, since their libraries are slow to start."""
-    require_file(source.path)
+    """Each reader is imported only when it is needed, so that a command starts sooner."""
     suffix = source.path.suffix.lower()
     is_table = suffix not in (".dss", ".json", ".m")
     given = settings.model_fields_set - _SHARED_KEYS

@@ -18,7 +18,7 @@ _BYTE_ORDER_MARKS = (
 _CODE_PAGES = ["cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "cp932", "cp949", "cp950", "gb18030"]
 
 
-def require_file(path: Path, limit_bytes: int = MAX_FILE_BYTES) -> None:
+def read_bytes(path: Path, limit_bytes: int = MAX_FILE_BYTES) -> bytes:
     try:
         if not path.exists():
             nearby = [other.name for other in path.parent.iterdir()] if path.parent.is_dir() else []
@@ -26,13 +26,6 @@ def require_file(path: Path, limit_bytes: int = MAX_FILE_BYTES) -> None:
         if not path.is_file():
             raise InputError("this is a folder or a device, not a file", path)
         refuse_above(limit_bytes, path.stat().st_size, "bytes", path)
-    except OSError as error:
-        raise InputError(f"cannot be read: {error.strerror}", path) from error
-
-
-def read_bytes(path: Path, limit_bytes: int = MAX_FILE_BYTES) -> bytes:
-    require_file(path, limit_bytes)
-    try:
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror}", path) from error

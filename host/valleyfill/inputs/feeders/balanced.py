@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from valleyfill.arrays import Complexes, Floats
+from valleyfill.arrays import Floats
 from valleyfill.errors import InputError
 from valleyfill.grid.tree import FeederTree
 from valleyfill.inputs.feeders.radial import spanning_forest
@@ -30,6 +30,16 @@ class Branch:
     def label(self) -> str:
         return self.name or f"line {self.start}-{self.end}"
 
+    def towards(self, end: str, kv: Mapping[str, float]) -> "Branch":
+        """The same branch, turned round if need be so that it ends at this bus. `kv` is by bus."""
+        if end == self.end:
+            return self
+        turns = kv[self.start] / (kv[self.end] * self.ratio)
+        rating = self.rating
+        if rating and rating.unit == "A":
+            rating = Rating(rating.bound / turns, "A")
+        return Branch(self.end, self.start, self.ohm * turns**2, self.row, rating, self.label, 1 / self.ratio)
+
 
 def build_feeder(
     path: Path,
@@ -38,8 +48,6 @@ def build_feeder(
     kv: float | Mapping[str, float],
     *,
     sources: Mapping[str, float],
-    fixed_kva: Mapping[str, complex] | None = None,
-    shunt_kva: Mapping[str, complex] | None = None,
 ) -> BalancedFeeder:
     """Turn branches, in any order and direction, into trees. Loops and islands are refused.
 
@@ -61,27 +69,18 @@ def build_feeder(
     names = (*(fed for fed in forest.fed if fed is not None), *sources)
     index = {name: bus for bus, name in enumerate(names)}
     bus_kv = {name: kv[name] if isinstance(kv, Mapping) else kv for name in names}
-    outward = [
-        branch if branch.end == fed else _reversed(branch, bus_kv)
-        for branch, fed in zip(branches, forest.fed, strict=True)
-    ]
-
-    def by_bus(powers: Mapping[str, complex] | None) -> Complexes:
-        kva = np.zeros(len(names), dtype=np.complex128)
-        for name, power in (powers or {}).items():
-            if name in index:
-                kva[index[name]] = power
-            elif power:
-                raise InputError(f'bus "{name}" has a load, but no line reaches it', path)
-        return kva
+    outward = [branch.towards(fed, bus_kv) for branch, fed in zip(branches, names, strict=False)]
+    for name, kva in load_kva.items():
+        if kva and name not in index:
+            raise InputError(f'bus "{name}" has a load, but no line reaches it', path)
 
     return BalancedFeeder(
         path=path,
         bus_names=names,
         kv=np.array(list(bus_kv.values()), dtype=np.float64),
-        load_kva=by_bus(load_kva),
-        fixed_kva=by_bus(fixed_kva),
-        shunt_kva=by_bus(shunt_kva),
+        load_kva=np.array([load_kva.get(name, 0) for name in names], dtype=np.complex128),
+        fixed_kva=np.zeros(len(names), dtype=np.complex128),
+        shunt_kva=np.zeros(len(names), dtype=np.complex128),
         source_pu=np.array(list(sources.values()), dtype=np.float64),
         parent=np.array([index[branch.start] for branch in outward], dtype=np.intp),
         ohm=np.array([branch.ohm for branch in outward], dtype=np.complex128),
@@ -98,16 +97,6 @@ def estimate_drop_pu(feeder: BalancedFeeder) -> Floats:
     pu_per_kva = (np.pad(feeder.ohm, sources) / (1e3 * feeder.kv**2))[tree.order, None]
     flow_kva = tree.downstream_sum((feeder.load_kva + feeder.fixed_kva)[tree.order, None])
     return tree.path_sum((pu_per_kva.conj() * flow_kva).real)[:, 0]
-
-
-def _reversed(branch: Branch, kv: Mapping[str, float]) -> Branch:
-    """The same branch seen from its other end."""
-    turns = kv[branch.start] / (kv[branch.end] * branch.ratio)
-    rating = branch.rating
-    if rating and rating.unit == "A":
-        rating = Rating(rating.bound / turns, "A")
-    ohm = branch.ohm * turns**2
-    return Branch(branch.end, branch.start, ohm, branch.row, rating, branch.label, 1 / branch.ratio)
 
 
 def _list_branches(branches: Sequence[Branch], most: int = 8) -> str:

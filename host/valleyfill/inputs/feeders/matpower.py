@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from valleyfill.errors import InputError
-from valleyfill.inputs.feeders.balanced import estimate_drop_pu
+from valleyfill.inputs.feeders.balanced import Branch, estimate_drop_pu
 from valleyfill.inputs.feeders.matlab import MatlabWorkspace, run_script
-from valleyfill.inputs.feeders.perunit import PerUnitNetwork, PiSection, to_feeder
+from valleyfill.inputs.feeders.perunit import PerUnitNetwork, to_feeder
 from valleyfill.inputs.text import decode, read_bytes
 from valleyfill.problem.feeder import BalancedFeeder, Rating
 
@@ -88,7 +88,7 @@ def read_matpower(path: Path, *, ratings: bool = False, generation: float = 1.0)
     network = PerUnitNetwork(base_kva=1e3 * base_mva.item(), kv={})
     kinds = _read_buses(case, network)
     _read_generators(case, network, kinds, generation)
-    network.sections += _sections(case, kinds, ratings)
+    _read_branches(case, network, kinds, ratings)
     network.notes += _unit_notes(case, text)
     feeder = to_feeder(path, network, generation)
     if estimate_drop_pu(feeder).max() > _COLLAPSE_PU:
@@ -141,7 +141,8 @@ def _read_generators(
             network.held_pu |= {bus: pu} if kinds[bus] == _PV else {}
 
 
-def _sections(case: _Case, kinds: dict[str, float], ratings: bool) -> Iterator[PiSection]:
+def _read_branches(case: _Case, network: PerUnitNetwork, kinds: dict[str, float], ratings: bool) -> None:
+    """From its start, a branch is an ideal transformer, half its charging, its impedance, and the rest."""
     for row, values in case.records("branch", "F_BUS T_BUS BR_R BR_X BR_B RATE_A TAP BR_STATUS"):
         start, end = (case.bus(number, kinds, row) for number in values[:2])
         r, x, b, mva, tap, status = values[2:]
@@ -151,7 +152,10 @@ def _sections(case: _Case, kinds: dict[str, float], ratings: bool) -> Iterator[P
             raise InputError(f"branch {start}-{end} has a negative resistance or ratio", case.path, row)
         name = f"{'transformer' if tap else 'line'} {start}-{end}"
         rating = Rating(1e3 * mva, "kVA") if ratings and 0 < mva < np.inf else None
-        yield PiSection(start, end, name, complex(r, x), (0.5j * b, 0.5j * b), tap or 1.0, rating, row)
+        ohm, ratio = network.ohm(complex(r, x), end), 1 / (tap or 1)
+        network.branches.append(Branch(start, end, ohm, row, rating, name, ratio))
+        network.add_shunt(start, 0.5j * b * ratio**2)
+        network.add_shunt(end, 0.5j * b)
 
 
 def _unit_notes(case: _Case, text: str) -> Iterator[str]:

@@ -5,7 +5,6 @@ import logging
 import warnings
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -13,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from valleyfill.errors import InputError, import_extra
+from valleyfill.inputs.feeders.balanced import Branch
 from valleyfill.inputs.feeders.pandapower_json import load_net
-from valleyfill.inputs.feeders.perunit import PerUnitNetwork, PiSection, to_feeder
+from valleyfill.inputs.feeders.perunit import PerUnitNetwork, to_feeder
 from valleyfill.problem.feeder import BalancedFeeder, Rating
 
 log = logging.getLogger(__name__)
@@ -29,7 +29,7 @@ def read_pandapower(path: Path, *, ratings: bool = False, generation: float = 1.
         pandapower = import_extra("pandapower", "pandapower", "reading a pandapower net")
         net = load_net(path, pandapower)
         try:
-            _refuse_unsupported(net, path)
+            _refuse_unsupported(net)
             _build_case(net, pandapower, generation)
             network = _network(net, ratings, generation)
         except InputError as error:
@@ -59,10 +59,10 @@ def _in_service(net: Any, table: str) -> Any:
     return net[table][net[table].in_service.astype(bool)]
 
 
-def _refuse_unsupported(net: Any, path: Path) -> None:
+def _refuse_unsupported(net: Any) -> None:
     for table in _UNSUPPORTED:
         if table in net and len(_in_service(net, table)):
-            raise InputError(f'elements of the table "{table}" are not supported', path)
+            raise InputError(f'elements of the table "{table}" are not supported')
 
 
 def _build_case(net: Any, pandapower: ModuleType, generation: float) -> None:
@@ -74,7 +74,7 @@ def _build_case(net: Any, pandapower: ModuleType, generation: float) -> None:
 
 
 def _network(net: Any, ratings: bool, generation: float) -> PerUnitNetwork:
-    from pandapower.pypower.idx_bus import BASE_KV, BS, GS, PD, QD
+    from pandapower.pypower.idx_bus import BS, GS, PD, QD
 
     case, lookup = net._ppc, net._pd2ppc_lookups["bus"]
     network = PerUnitNetwork(
@@ -86,7 +86,7 @@ def _network(net: Any, ratings: bool, generation: float) -> PerUnitNetwork:
     for bus in dict.fromkeys([*on.intersection(feeding), *on]):
         first = names.setdefault(lookup[bus], str(bus))
         if first != str(bus):
-            network.sections.append(PiSection(first, str(bus), f"switch {first}-{bus}", 0j))
+            network.branches.append(Branch(first, str(bus), 0j, name=f"switch {first}-{bus}"))
     for row, bus in names.items():
         values = case["bus"][row]
         network.fixed_kva[bus] = 1e3 * complex(values[PD], values[QD])
@@ -96,13 +96,12 @@ def _network(net: Any, ratings: bool, generation: float) -> PerUnitNetwork:
         if bus in on:  # the case has the sum of loads, static generators, storage and the like
             network.fixed_kva[names[lookup[bus]]] -= kva
     _add_generators(net, network, names, generation)
-    for section, ends in _sections(net, names, ratings):
-        _add_section(network, section, [case["bus"][end, BASE_KV] for end in ends])
+    _add_branches(net, network, names, ratings)
 
     labels = net.bus.name.dropna().astype(str).str.strip().drop_duplicates(keep=False)
     network.aliases.update({label: str(bus) for bus, label in labels.items()})
     network.notes.append("A bus is called by its index in the net, or by a name that is no bus's index.")
-    _check_numbers(network)
+    _check_buses(network)
     return network
 
 
@@ -128,12 +127,13 @@ def _add_generators(net: Any, network: PerUnitNetwork, names: dict[int, str], ge
                 network.held_pu[bus] = unit.vm_pu
 
 
-def _sections(net: Any, names: dict[int, str], ratings: bool) -> Iterator[tuple[PiSection, list[int]]]:
-    """Each branch in service, and its ends' rows in the case. An end that is no bus of the net is a star
-    point, or is named "" if it is open.
+def _add_branches(net: Any, network: PerUnitNetwork, names: dict[int, str], ratings: bool) -> None:
+    """From its start, a branch is an ideal transformer, a `near` shunt, an impedance, and a `far` shunt.
+
+    An end that is no bus of the net is a transformer's star point, or is named "" if it is open.
     """
     from pandapower.pypower import idx_brch as column
-    from pandapower.pypower.idx_bus import BUS_TYPE, NONE
+    from pandapower.pypower.idx_bus import BASE_KV, BUS_TYPE, NONE
 
     case = net._ppc
     branches = case["branch"].real
@@ -151,23 +151,22 @@ def _sections(net: Any, names: dict[int, str], ratings: bool) -> Iterator[tuple[
             start, end = (names.get(e, f"star of {name}" if meeting[e] > 1 else "") for e in ends)
             near = complex(values[column.BR_G], values[column.BR_B]) / 2
             far = near + complex(values[column.BR_G_ASYM], values[column.BR_B_ASYM]) / 2
-            impedance = complex(values[column.BR_R], values[column.BR_X])
-            section = PiSection(start, end, name, impedance, (near, far), values[column.TAP] or 1.0)
-            rating = _rating(net, table, index[element], winding, section.tap) if ratings else None
-            yield replace(section, name=f"{name} ({start}-{end})", rating=rating), ends
-
-
-def _add_section(network: PerUnitNetwork, section: PiSection, kv: list[float]) -> None:
-    """A branch that is open at one end still draws its charging or magnetizing current at the other."""
-    near, far = section.admittance_pu
-    if section.start and section.end:
-        network.sections.append(section)
-        network.kv.setdefault(section.start, kv[0])
-        network.kv.setdefault(section.end, kv[1])
-    elif section.start or section.end:
-        own, other, tap = (near, far, section.tap) if section.start else (far, near, 1.0)
-        admittance = (own + other / (1 + other * section.impedance_pu)) / tap**2
-        network.shunt_kva[section.start or section.end] += network.base_kva * admittance.conjugate()
+            impedance, tap = complex(values[column.BR_R], values[column.BR_X]), values[column.TAP] or 1.0
+            if start and end:
+                name = f"{name} ({start}-{end})"
+                if not np.isfinite([impedance, near, far, tap]).all():
+                    raise InputError(f"{name} has a missing or infinite parameter")
+                network.kv.setdefault(start, case["bus"][ends[0], BASE_KV])
+                network.kv.setdefault(end, case["bus"][ends[1], BASE_KV])
+                ohm = network.ohm(impedance, end)
+                rating = _rating(net, table, index[element], winding, tap) if ratings else None
+                network.branches.append(Branch(start, end, ohm, rating=rating, name=name, ratio=1 / tap))
+                network.add_shunt(start, near / tap**2)
+                network.add_shunt(end, far)
+            elif start:  # it is open at the other end, but still draws its charging or magnetizing current
+                network.add_shunt(start, (near + far / (1 + far * impedance)) / tap**2)
+            elif end:
+                network.add_shunt(end, far + near / (1 + near * impedance))
 
 
 def _rating(net: Any, table: str, index: int, winding: int, tap: float) -> Rating | None:
@@ -187,10 +186,7 @@ def _rating(net: Any, table: str, index: int, winding: int, tap: float) -> Ratin
     return Rating(float(amps), "A") if 0 < amps < np.inf else None
 
 
-def _check_numbers(network: PerUnitNetwork) -> None:
-    for section in network.sections:
-        if not np.isfinite([section.impedance_pu, *section.admittance_pu, section.tap]).all():
-            raise InputError(f"{section.name} has a missing or infinite parameter")
+def _check_buses(network: PerUnitNetwork) -> None:
     for bus, kv in network.kv.items():
         powers = [table.get(bus, 0) for table in (network.load_kva, network.fixed_kva, network.shunt_kva)]
         pu = network.sources.get(bus, network.held_pu.get(bus, 1))

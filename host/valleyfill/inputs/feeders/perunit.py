@@ -1,4 +1,4 @@
-"""A network of pi sections in per unit, as MATPOWER and pandapower describe one, made into a feeder."""
+"""A network in per unit, as MATPOWER and pandapower describe one, made into a feeder."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -10,108 +10,81 @@ import numpy as np
 from valleyfill.errors import InputError
 from valleyfill.inputs.feeders.balanced import Branch, build_feeder
 from valleyfill.inputs.feeders.radial import spanning_forest
-from valleyfill.problem.feeder import BalancedFeeder, Rating
+from valleyfill.problem.feeder import BalancedFeeder
 from valleyfill.wording import abbreviate
-
-
-@dataclass(frozen=True)
-class PiSection:
-    """From `start`: an ideal transformer, an admittance to ground, an impedance, and another admittance.
-
-    A phase shift changes no magnitude in a radial feeder, so it is not kept.
-    """
-
-    start: str
-    end: str
-    name: str
-    impedance_pu: complex
-    admittance_pu: tuple[complex, complex] = (0, 0)
-    tap: float = 1.0  # pu at `start` over pu behind the transformer
-    rating: Rating | None = None
-    row: int | None = None
 
 
 @dataclass
 class PerUnitNetwork:
-    """Filled in by a reader. Powers are kW + j kvar, drawn from the bus."""
+    """Filled in by a reader. Powers are kW + j kvar, drawn from the bus.
+
+    Phase shifts are not kept, since they change no magnitude in a radial feeder.
+    """
 
     base_kva: float
     kv: dict[str, float]  # every bus, in service or not
-    sections: list[PiSection] = field(default_factory=list)  # those in service
+    branches: list[Branch] = field(default_factory=list)  # those in service
     sources: dict[str, float] = field(default_factory=dict)  # the voltage of each, in pu
-    held_pu: dict[str, float] = field(
-        default_factory=dict
-    )  # the setpoints of generators that control their voltage
+    held_pu: dict[str, float] = field(default_factory=dict)  # the voltages that generators hold
     load_kva: dict[str, complex] = field(default_factory=lambda: defaultdict(complex))
     fixed_kva: dict[str, complex] = field(default_factory=lambda: defaultdict(complex))
     shunt_kva: dict[str, complex] = field(default_factory=lambda: defaultdict(complex))
     aliases: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
+    def ohm(self, impedance_pu: complex, bus: str) -> complex:
+        """The impedance at the voltage level of this bus."""
+        return impedance_pu * 1e3 * self.kv[bus] ** 2 / self.base_kva
+
+    def add_shunt(self, bus: str, admittance_pu: complex) -> None:
+        self.shunt_kva[bus] += self.base_kva * admittance_pu.conjugate()
+
 
 def to_feeder(path: Path, network: PerUnitNetwork, generation: float) -> BalancedFeeder:
     """What no source reaches is left out. `generation` is only for the notes: the reader applies it."""
     if not network.sources:
         raise InputError("the network has no source: no reference bus or external grid is in service", path)
-    live = spanning_forest([(s.start, s.end) for s in network.sections], list(network.sources)).feeds
-    sections = [section for section in network.sections if section.start in live]
-    shunt_kva = defaultdict(complex, network.shunt_kva)
-    for section in sections:
-        near, far = (network.base_kva * admittance.conjugate() for admittance in section.admittance_pu)
-        shunt_kva[section.start] += near / section.tap**2
-        shunt_kva[section.end] += far
-
-    def energized(powers: Mapping[str, complex]) -> dict[str, complex]:
-        return {bus: kva for bus, kva in powers.items() if bus in live}
-
-    branches = [_branch(parallel, network) for parallel in _parallel_groups(sections)]
-    feeder = build_feeder(
-        path,
-        branches,
-        energized(network.load_kva),
-        network.kv,
-        sources=network.sources,
-        fixed_kva=energized(network.fixed_kva),
-        shunt_kva=energized(shunt_kva),
-    )
+    live = spanning_forest([(b.start, b.end) for b in network.branches], list(network.sources)).feeds
+    branches = [branch for branch in network.branches if branch.start in live]
+    merged = [_merge(parallel, network.kv) for parallel in _parallel_groups(branches)]
+    load_kva = {bus: network.load_kva[bus] for bus in live}
+    feeder = build_feeder(path, merged, load_kva, network.kv, sources=network.sources)
     held = {bus: pu for bus, pu in network.held_pu.items() if bus in live and bus not in network.sources}
     feeder = replace(
         feeder,
+        fixed_kva=np.array([network.fixed_kva[bus] for bus in feeder.bus_names]),
+        shunt_kva=np.array([network.shunt_kva[bus] for bus in feeder.bus_names]),
         held_pu={feeder.index[bus]: pu for bus, pu in held.items()},
         aliases={alias: bus for alias, bus in network.aliases.items() if alias not in network.kv},
         dead=frozenset(network.kv.keys() - live.keys()),
     )
-    notes = (*network.notes, *_notes(feeder, network, len(sections) - len(branches), generation))
+    notes = (*network.notes, *_notes(feeder, network, len(branches) - len(merged), generation))
     return replace(feeder, notes=notes)
 
 
-def _parallel_groups(sections: Sequence[PiSection]) -> list[list[PiSection]]:
-    """Parallel sections become one branch, unless their taps differ and would drive a circulating current."""
+def _parallel_groups(branches: Sequence[Branch]) -> list[list[Branch]]:
+    """Parallel branches count as one, unless their taps differ and would drive a circulating current."""
     groups = defaultdict(list)
-    for section in sections:
-        ends = (section.start, section.end)
-        groups[frozenset(ends) if section.tap == 1 else (ends, round(section.tap, 9))].append(section)
+    for branch in branches:
+        ends = (branch.start, branch.end)
+        groups[frozenset(ends) if branch.ratio == 1 else (ends, round(branch.ratio, 9))].append(branch)
     return list(groups.values())
 
 
-def _branch(parallel: Sequence[PiSection], network: PerUnitNetwork) -> Branch:
-    first = parallel[0]
-    carrying = [section for section in parallel if not section.impedance_pu] or parallel
-    siemens = np.array([1 / (section.impedance_pu or 1) for section in carrying])
-    impedance_pu = complex(1 / siemens.sum()) if carrying[0].impedance_pu else 0j
-    ratings = [  # the branch is at its rating as soon as one of its sections is
-        replace(section.rating, bound=section.rating.bound / share)
-        for section, share in zip(carrying, np.abs(siemens / siemens.sum()).tolist(), strict=True)
-        if section.rating
+def _merge(parallel: Sequence[Branch], kv: Mapping[str, float]) -> Branch:
+    parallel = [branch.towards(parallel[0].end, kv) for branch in parallel]
+    carrying = [branch for branch in parallel if not branch.ohm] or parallel
+    siemens = np.array([1 / (branch.ohm or 1) for branch in carrying])
+    ratings = [  # together they are at their rating as soon as one of them is
+        replace(branch.rating, bound=branch.rating.bound / share)
+        for branch, share in zip(carrying, np.abs(siemens / siemens.sum()).tolist(), strict=True)
+        if branch.rating
     ]
-    return Branch(
-        start=first.start,
-        end=first.end,
-        ohm=impedance_pu * 1e3 * network.kv[first.end] ** 2 / network.base_kva,
-        row=first.row,
+    return replace(
+        parallel[0],
+        ohm=complex(1 / siemens.sum()) if carrying[0].ohm else 0j,
         rating=min(ratings, key=lambda rating: rating.bound, default=None),
-        name=" with ".join(dict.fromkeys(section.name for section in parallel)),
-        ratio=1 / first.tap,
+        name=" with ".join(dict.fromkeys(branch.name for branch in parallel)),
     )
 
 

@@ -54,11 +54,12 @@ class DssScript:
         self._run_file(master)
 
     def _run_file(self, path: Path) -> None:
+        text, _ = decode(read_bytes(path), path)
         if path.resolve() in self._open_files or len(self._open_files) > _MOST_DEPTH:
             raise InputError(f"{path.name} redirects to itself, or redirects are nested too deep")
         self._open_files.append(path.resolve())
         self._folder = path.parent
-        for row, line in statements(decode(read_bytes(path), path)[0]):
+        for row, line in statements(text):
             try:
                 self._run_line([self._substituted(word) for word in line])
             except self._engine.error as error:
