@@ -37,8 +37,8 @@ def assess(
     no_cars = None  # the headroom with no car charging, which is worked out only if it is needed
     if _broken(grid, headroom).any():
         no_cars = grid.headroom(0 * point_kw) if linear else grid.flow(0 * point_kw).headroom(grid.limits)
-    violations = _violations(scenario.horizon, grid, headroom, no_cars, linear=linear)
-    ac_violations = _violations(scenario.horizon, grid, flow.headroom(grid.limits)) if linear else ()
+    violations = find_violations(scenario.horizon, grid, headroom, no_cars, linear=linear)
+    ac_violations = find_violations(scenario.horizon, grid, flow.headroom(grid.limits)) if linear else ()
     shortfalls = _shortfalls(scenario, grid, outcome, schedules, point, headroom)
     return Plan(
         scenario, grid, method, outcome, schedules, flow, headroom,
@@ -60,10 +60,13 @@ def _broken(grid: Grid, headroom: Floats) -> Bools:
     return ~(headroom >= -tolerances(grid)[:, None])
 
 
-def _violations(
+def find_violations(
     horizon: Horizon, grid: Grid, headroom: Floats, no_cars: Floats | None = None, *, linear: bool = False
 ) -> tuple[Violation, ...]:
-    """The worst come first, and those of the baseline last. Without `no_cars`, all count as the cars'."""
+    """The limits that `headroom` shows to be broken: the cars' worst first, and those of the baseline last.
+
+    `no_cars` is the headroom with no car charging. Without it, all are put down to the cars.
+    """
     broken = _broken(grid, headroom)
     by_cars = broken if no_cars is None else broken & ~(headroom >= no_cars - tolerances(grid)[:, None])
     found = []

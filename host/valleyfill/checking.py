@@ -1,16 +1,18 @@
 """How a scenario was understood, and whether its feeder holds its limits without the cars."""
 
 import logging
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from valleyfill.arrays import Floats
+from valleyfill.assessment import find_violations
 from valleyfill.grid.base import Grid
 from valleyfill.grid.build import build_grid
 from valleyfill.inputs.load import as_scenario
 from valleyfill.inputs.scenario import Scenario
+from valleyfill.result import Violation
 from valleyfill.wording import counted, format_time
 
 log = logging.getLogger(__name__)
@@ -43,37 +45,24 @@ def check(path: Path) -> CheckReport:
 
 
 def _without_cars(scenario: Scenario, grid: Grid) -> _BaselineFlow:
-    no_cars = np.zeros((len(grid.points), scenario.horizon.slots))
+    horizon, no_cars = scenario.horizon, np.zeros((len(grid.points), scenario.horizon.slots))
     voltage_pu = grid.flow(no_cars).voltage_pu
     if not voltage_pu.size:
         return _BaselineFlow(None, "nothing is connected", [])
-    limit, when = _lowest(voltage_pu, scenario)
+    limit, slot = divmod(int(voltage_pu.argmin()), horizon.slots)
+    when = format_time(horizon.edges_s[slot], horizon.zone)
     if voltage_pu.min() == 0:
         cause = f"the AC power flow has no solution at {when}"
         return _BaselineFlow(None, cause, [f"{cause}, even without cars. Are the units and kv right?"])
     summary = f"lowest AC voltage {voltage_pu.min():.4f} pu at {grid.limits[limit].name}, {when}"
-    return _BaselineFlow(float(voltage_pu.min()), summary, _limit_warnings(scenario, grid, no_cars))
+    violations = find_violations(horizon, grid, grid.headroom(no_cars), linear=True)
+    return _BaselineFlow(float(voltage_pu.min()), summary, list(_limit_warnings(violations)))
 
 
-def _lowest(by_limit: Floats, scenario: Scenario) -> tuple[int, str]:
-    """Where and when [limit, slot] is lowest."""
-    limit, slot = divmod(int(by_limit.argmin()), scenario.horizon.slots)
-    return limit, format_time(scenario.horizon.edges_s[slot], scenario.horizon.zone)
-
-
-def _limit_warnings(scenario: Scenario, grid: Grid, no_cars: Floats) -> list[str]:
-    headroom, warnings = grid.headroom(no_cars), []
-    for kind in dict.fromkeys(limit.kind for limit in grid.limits):
-        of_kind = np.where([[limit.kind == kind] for limit in grid.limits], headroom, 0)
-        if of_kind.min() < -1e-6:
-            worst, when = _lowest(of_kind, scenario)
-            limit = grid.limits[worst]
-            broken = counted(int((of_kind < -1e-6).any(axis=1).sum()), f"{kind} limit")
-            warnings.append(
-                f"the baseline alone breaks {broken}; "
-                f"the worst is that of {limit.name}, {limit.bound:g} {limit.unit}, at {when}"
-            )
-    return warnings
+def _limit_warnings(violations: Sequence[Violation]) -> Iterator[str]:
+    for kind in dict.fromkeys(violation.limit.kind for violation in violations):
+        broken = [violation for violation in violations if violation.limit.kind == kind]
+        yield f"the baseline alone breaks {counted(len(broken), f'{kind} limit')}. At worst, {broken[0]}"
 
 
 def _figures(scenario: Scenario, grid: Grid, baseline: _BaselineFlow) -> dict[str, object]:

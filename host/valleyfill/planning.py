@@ -7,7 +7,6 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Literal, get_args
 
@@ -17,7 +16,6 @@ from valleyfill.assessment import assess
 from valleyfill.chargers.base import ConnectOptions, PlanRequest, Purpose
 from valleyfill.chargers.connect import connect
 from valleyfill.chargers.hardware import Hardware
-from valleyfill.chargers.planning import Planners
 from valleyfill.errors import InputError, ValleyfillError, did_you_mean
 from valleyfill.grid.base import Grid
 from valleyfill.grid.build import build_grid
@@ -55,14 +53,14 @@ def plan(
     deadline = None if deadline_s is None else time.monotonic() + deadline_s
     scenario = as_scenario(scenario)
     on_round = on_round or (lambda _: None)
-    control = SolveOptions(max_rounds, deadline, on_round=on_round, objective=scenario.objective)
+    options = SolveOptions(max_rounds, deadline, on_round=on_round, objective=scenario.objective)
     grid = build_grid(scenario)
 
     hardware = hardware or Hardware()
     with threadpool_limits(1, "blas"):  # the matrices are small, and threads only wait for one another
         if method == "central":
-            return _plan_centrally(scenario, grid, hardware, control)
-        return _plan_with_chargers(scenario, grid, method, hardware, control)
+            return _plan_centrally(scenario, grid, hardware, options)
+        return _plan_with_chargers(scenario, grid, method, hardware, options)
 
 
 def plan_by_every_method(
@@ -84,52 +82,41 @@ def plan_by_every_method(
     return plans, refused
 
 
-def _plan_centrally(scenario: Scenario, grid: Grid, hardware: Hardware, control: SolveOptions) -> Plan:
+def _plan_centrally(scenario: Scenario, grid: Grid, hardware: Hardware, options: SolveOptions) -> Plan:
     from valleyfill.methods.central.solver import solve
 
     if hardware != Hardware():
         _log.info("The method central reads the fleet file itself, and uses no chargers.")
     started = time.perf_counter()
-    outcome, schedules = solve(grid, scenario.fleet, scenario.horizon, control)
+    outcome, schedules = solve(grid, scenario.fleet, scenario.horizon, options)
     return assess(scenario, grid, "central", outcome, schedules, solve_s=time.perf_counter() - started)
 
 
 def _plan_with_chargers(
-    scenario: Scenario, grid: Grid, method: Method, hardware: Hardware, control: SolveOptions
+    scenario: Scenario, grid: Grid, method: Method, hardware: Hardware, options: SolveOptions
 ) -> Plan:
-    solve = _solver(scenario, grid, method)
+    grouping = None
+    if method in ("spmds", "spds"):  # this may refuse the scenario, so it comes before any board is started
+        grouping = group_nodes(grid, scenario.spmds.groups, reduce=method == "spmds")
     fleet, horizon = scenario.fleet, scenario.horizon
-    with connect(
-        ConnectOptions(hardware, Purpose.PLAN, fleet, horizon.slots, control.told_to_stop)
-    ) as backend:
+    connection = ConnectOptions(hardware, Purpose.PLAN, fleet, horizon.slots, options.told_to_stop)
+    with connect(connection) as backend:
         chargers = backend.planners(PlanRequest(fleet, horizon, grid.points))
         started = time.perf_counter()
-        with _stop_safely_on_ctrl_c(control.interrupt):
-            outcome = solve(grid, chargers, control)
+        with _stop_safely_on_ctrl_c(options.interrupt):
+            if method == "exact":
+                outcome = exact.solve(grid, chargers, options)
+            elif grouping:
+                outcome = spmds.solve(grid, chargers, options, grouping, scenario.spmds)
+            else:  # no rounds are needed, since every charger reports its uncontrolled schedule anyway
+                chargers.begin()
+                outcome = Outcome()
         schedules = chargers.finish(kept=outcome.kept)
         solve_s = time.perf_counter() - started
         boards = chargers.figures()
     if method == "uncontrolled":
         schedules = replace(schedules, kw=schedules.uncontrolled_kw)
     return assess(scenario, grid, method, outcome, schedules, boards, solve_s)
-
-
-def _solver(
-    scenario: Scenario, grid: Grid, method: Method
-) -> Callable[[Grid, Planners, SolveOptions], Outcome]:
-    """The method's `solve`. A scenario that it cannot take is refused here, before any board is started."""
-    if method == "exact":
-        return exact.solve
-    if method == "uncontrolled":
-        return _leave_uncontrolled
-    grouping = group_nodes(grid, scenario.spmds.groups, reduce=method == "spmds")
-    return partial(spmds.solve, grouping=grouping, parameters=scenario.spmds)
-
-
-def _leave_uncontrolled(_grid: Grid, chargers: Planners, _control: SolveOptions) -> Outcome:
-    """No rounds: every charger reports its uncontrolled schedule anyway."""
-    chargers.begin()
-    return Outcome()
 
 
 @contextmanager

@@ -110,9 +110,8 @@ class Plan:
     @property
     def summary(self) -> dict[str, Any]:
         """The content of summary.json."""
-        all_silent = (
-            0 < len(self.schedules.silent) == len(self.schedules.ids)
-        )  # which would look like convergence
+        # If no board answers, no schedule moves, and the method takes that for convergence.
+        all_silent = 0 < len(self.schedules.silent) == len(self.schedules.ids)
         summary = {
             "version": RESULTS_VERSION,
             "method": self.method,
