@@ -110,7 +110,7 @@ def _causes(grid: Grid, headroom: Floats, point: Ints, could_rise: Bools) -> Int
     how strongly the car loads it.
     """
     left = headroom / tolerances(grid)[:, None]
-    # Voltages bind together along a line. The lowest of them is the one to name.
+    # Neighbouring voltages bind together, so a limit counts for more the less headroom it has.
     binds = (left < BINDING) / (1 + (left - left.min(axis=0)).clip(0, BINDING) / BINDING)
     candidates = np.argsort(-binds.sum(axis=1), kind="stable")[:_MOST_CANDIDATES]
     candidates = candidates[binds[candidates].any(axis=1)]

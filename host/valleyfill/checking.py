@@ -29,8 +29,8 @@ class _BaselineFlow:
 
 @dataclass(frozen=True)
 class CheckReport:
-    figures: dict[str, object]  # of `check --json`
-    lines: list[str]  # the same for people
+    figures: dict[str, object]  # what `check --json` prints
+    lines: list[str]  # what `check` prints
 
 
 def check(path: Path) -> CheckReport:

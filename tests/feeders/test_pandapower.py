@@ -53,6 +53,12 @@ def read(pp, net, folder, **options):
     return read_pandapower(folder / "net.json", **options)
 
 
+def test_a_branch_with_a_missing_parameter_is_named(pp, net, tmp_path):
+    net.line.loc[2, "c_nf_per_km"] = float("nan")
+    with pytest.raises(InputError, match=r"line 2 \(4-2\) has a missing or infinite parameter"):
+        read(pp, net, tmp_path)
+
+
 def test_voltages_load_and_loading_agree_with_pandapower(pp, net, tmp_path):
     feeder = read(pp, net, tmp_path, ratings=True)
     pp.runpp(net, numba=False)

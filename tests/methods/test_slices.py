@@ -22,7 +22,7 @@ def test_folded_prices_equal_the_full_ones(seed, size, active, points):
     signal, duals = rng.normal(size=5), rng.random((active, 5))
     slicing = cut_slices(rows, size)
     assert slicing.slices.coefficients.shape[1] <= size
-    received = point_prices(slicing.slices, slicing.fold(signal, duals), precise=True)
+    received = point_prices(slicing.slices, slicing.group_prices(signal, duals), precise=True)
     np.testing.assert_allclose(received, signal + rows.T @ duals, atol=1e-5)
 
 

@@ -66,7 +66,7 @@ class BalancedGrid:
             load_kva[feeder.index[name]] = kw * (nominal / nominal.real if nominal.real else 1)
         self.baseline_kw: Floats = load_kva.real.sum(axis=0)
         self._base_kva = (load_kva + feeder.fixed_kva[:, None])[tree.order]
-        if feeder.held_pu:
+        if feeder.setpoint_pu:
             self._hold_voltages()
         self._base_headroom = self._lindistflow_without_cars()
 
@@ -121,8 +121,8 @@ class BalancedGrid:
 
     def _hold_voltages(self) -> None:
         """Adds to the baseline the reactive power with which generators hold their voltages against it."""
-        buses = self.tree.position[list(self.feeder.held_pu)]
-        wanted = (np.array(list(self.feeder.held_pu.values())) / self._circuit.no_load_pu[buses])[:, None]
+        buses = self.tree.position[list(self.feeder.setpoint_pu)]
+        wanted = (np.array(list(self.feeder.setpoint_pu.values())) / self._circuit.no_load_pu[buses])[:, None]
         path_reactance = np.append(self.tree.path_sum(self._circuit.impedance.imag[:, None]), 0.0)
         kvar_per_pu = np.linalg.pinv(
             [path_reactance[self.tree.common_ancestors(bus)[buses]] for bus in buses]

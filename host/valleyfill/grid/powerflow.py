@@ -20,7 +20,7 @@ _OHMS = _VOLTS**2 / 1e3  # for an impedance of 1 per kVA
 _IDEAL_SOURCE_VA = 1e40
 # A branch below this fraction of the longest path counts as a switch, or the matrix would be ill-conditioned.
 _SWITCH_IMPEDANCE = 1e-7
-# The first reuses one factorization for all slots; the second reaches nearer to voltage collapse.
+# The first is faster. The second is for the slots that it cannot solve, which are near voltage collapse.
 _METHODS = (CalculationMethod.iterative_current, CalculationMethod.newton_raphson)
 
 

@@ -24,12 +24,12 @@ def tolerances(grid: Grid) -> Floats:
 def attainable_headroom(grid: Grid, *, use_load: bool) -> Floats:
     """[limit, slot] The most headroom that a plan can be asked to leave, which is that of the baseline alone.
 
-    So where the baseline breaks a limit, the cars must only make it no worse. With `use_load`, they must mend
-    it if it is a limit that needs load, and the result is infinite there.
+    So where the baseline breaks a limit, the cars must only make it no worse. With `use_load`, a limit
+    that is held by charging more (`Limit.needs_load`) must be made to hold, so its result is infinite.
     """
     headroom = grid.headroom(np.zeros((len(grid.points), len(grid.baseline_kw))))
-    mendable = np.array([use_load and limit.needs_load for limit in grid.limits], dtype=bool)
-    return np.where(mendable[:, None] & (headroom < 0), np.inf, headroom)
+    needs_load = np.array([use_load and limit.needs_load for limit in grid.limits], dtype=bool)
+    return np.where(needs_load[:, None] & (headroom < 0), np.inf, headroom)
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Round:
     undervoltage_pu: float  # the worst violation of a voltage limit in the problem's model, or 0
     overload: float  # the worst excess over a rating, as a fraction of it, or 0
     gap: float | None  # as in Outcome
-    payload_bytes: float = 0.0  # computed, for one charger, both ways, without framing
+    payload_bytes: float = 0.0  # what one charger would receive and send, without the frames around it
 
 
 def payload_bytes(step: Step, prices: tuple[Prices, ...]) -> float:

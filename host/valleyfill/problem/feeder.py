@@ -15,7 +15,7 @@ from valleyfill.problem.opendss_feeder import DssFeeder
 
 @dataclass(frozen=True)
 class Rating:
-    """What a branch may carry. "kW" bounds the load beyond it, without losses; "A" holds at its far end."""
+    """What a branch may carry. "kW" bounds the load beyond it, without losses; "A" is at its far end."""
 
     bound: float
     unit: Literal["kW", "kVA", "A"] = "kW"
@@ -40,7 +40,7 @@ class BalancedFeeder:
     branch_names: tuple[str, ...]  # [node]
     ratings: Mapping[int, Rating]  # by node, for the branches that have one; amperes are at the node
     notes: tuple[str, ...] = ()  # how the file was understood, in sentences for `check`
-    held_pu: Mapping[int, float] = field(default_factory=dict)  # by node, where a generator holds the voltage
+    setpoint_pu: Mapping[int, float] = field(default_factory=dict)  # by node, the voltage a generator holds
     aliases: Mapping[str, str] = field(default_factory=dict)  # other names that users may call a bus by
     dead: frozenset[str] = frozenset()  # buses of the file that no source reaches
 

@@ -10,7 +10,7 @@ from typing import ClassVar, Self
 class Limit(ABC):
     """A subclass states everything that depends on the kind of limit, so that no method asks for `kind`.
 
-    A grid has one row for each of a limit's `sides`. Everything below `sides` is about a one-sided limit.
+    A grid has one row for each of a limit's `sides`. The other methods take the limit to have one side.
     """
 
     name: str  # for people: "bus 675", "line 632-671", "transformer tr1"

@@ -18,7 +18,7 @@ from valleyfill.problem.opendss_feeder import DssFeeder
 if TYPE_CHECKING:
     from valleyfill.grid.unbalanced.sensitivity import Sensitivity
 
-_TOLERANCE = 3e-6  # of headroom; added to the violation that a method allows, it is still within tolerance
+_TOLERANCE = 3e-6  # of headroom; so small that, with what a method allows, a limit's tolerance is kept
 _BINDING = 1e-3  # a limit with less headroom than this is holding cars back
 # A regulator has a dead band, so plans and taps can chase each other for ever. After this many updates of
 # the fixed taps, `settle` only takes headroom away, so it must come to an end.
@@ -87,7 +87,7 @@ class UnbalancedGrid:
 
     @cached_property
     def _offset(self) -> Floats:
-        """[limit, slot] The correction for what fixed taps miss, such as smart inverters and dead bands."""
+        """[limit, slot] What the acting controls add to the headroom at fixed taps, as smart inverters do."""
         return self._base_headroom - self._fixed_tap_headroom(self._no_cars)
 
     def _fixed_tap_headroom(self, point_kw: Floats) -> Floats:

@@ -104,7 +104,8 @@ class DssPowerFlow:
     def _add_bus_curves(self, baseline: Baseline) -> Iterator[Floats]:
         """Prepares the loads at the buses that have their own curve, and yields the kW [slot] of each.
 
-        A load follows the narrowest curve that covers its phases, and takes a part by its nominal kW.
+        Of the curves that cover its phases, a load follows the one with the fewest phases. The loads of one
+        curve share it in proportion to their nominal kW.
         """
         for i, bus in enumerate(sorted(baseline.bus_kw, key=lambda name: name.count("."))):
             loads = [load for load in self.feeder.loads_at(bus) if load.kw and load.name not in self._added]

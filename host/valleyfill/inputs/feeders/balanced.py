@@ -61,12 +61,12 @@ def build_feeder(
         cause = f"a loop is closed by {_list_branches(members, most=60)}"
         last_row = max((branch.row for branch in members if branch.row is not None), default=None)
         raise InputError(f"{cause}. The feeder must be radial: open one of them", path, last_row)
-    cut_off = [branch for branch, fed in zip(branches, forest.fed, strict=True) if fed is None]
+    cut_off = [branch for branch, fed in zip(branches, forest.fed_bus, strict=True) if fed is None]
     if cut_off:
         cause = f"not connected to the source {abbreviate(list(sources))}: {_list_branches(cut_off)}"
         raise InputError(f"an island is {cause}", path, cut_off[0].row)
 
-    names = (*(fed for fed in forest.fed if fed is not None), *sources)
+    names = (*(fed for fed in forest.fed_bus if fed is not None), *sources)
     index = {name: bus for bus, name in enumerate(names)}
     bus_kv = {name: kv[name] if isinstance(kv, Mapping) else kv for name in names}
     outward = [branch.towards(fed, bus_kv) for branch, fed in zip(branches, names, strict=False)]

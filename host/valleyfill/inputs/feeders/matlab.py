@@ -77,7 +77,7 @@ def _tokens(text: str) -> Iterator[_Token]:
 
 
 class _Interpreter:
-    """Works out each statement as it parses it. Raises ValueError at what it does not know."""
+    """Runs each statement as it parses it, and raises ValueError at one that it does not support."""
 
     def __init__(self, tokens: list[_Token], indexes: Mapping[str, Mapping[str, int]]) -> None:
         self._tokens, self._position, self._indexes = [*tokens, tokens[-1]], 0, indexes
@@ -265,7 +265,7 @@ class _Interpreter:
         return self._tokens[self._position]
 
     def _accept(self, *texts: str) -> str:
-        """The next token if it is one of these, or else nothing."""
+        """Take the next token and return it if it is one of these. Otherwise return an empty string."""
         text = self._next.text
         self._position += text in texts
         return text if text in texts else ""

@@ -114,7 +114,7 @@ def _read_buses(case: _Case, network: PerUnitNetwork) -> dict[str, float]:
             cause = "is listed twice" if bus in kinds else f"has the unknown type {kind:g}"
             raise InputError(f"bus {bus} {cause}", case.path, row)
         kinds[bus] = kind
-        network.kv[bus] = kv if kv > 0 else 1.0  # per unit needs none, and some cases give none
+        network.kv[bus] = kv if kv > 0 else 1.0  # some cases give no voltage, and in per unit any will do
         network.load_kva[bus] = 1e3 * complex(mw, mvar)
         network.shunt_kva[bus] = 1e3 * complex(shunt_mw, -shunt_mvar)
         if kind == _REFERENCE:
@@ -138,7 +138,7 @@ def _read_generators(
             network.sources[bus] = pu
         elif generation:
             network.fixed_kva[bus] -= 1e3 * generation * complex(mw, mvar)
-            network.held_pu |= {bus: pu} if kinds[bus] == _PV else {}
+            network.setpoint_pu |= {bus: pu} if kinds[bus] == _PV else {}
 
 
 def _read_branches(case: _Case, network: PerUnitNetwork, kinds: dict[str, float], ratings: bool) -> None:

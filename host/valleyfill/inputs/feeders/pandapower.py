@@ -124,7 +124,7 @@ def _add_generators(net: Any, network: PerUnitNetwork, names: dict[int, str], ge
                 network.sources[bus] = unit.vm_pu
             elif generation:
                 network.fixed_kva[bus] -= 1e3 * unit.p_mw * unit.scaling
-                network.held_pu[bus] = unit.vm_pu
+                network.setpoint_pu[bus] = unit.vm_pu
 
 
 def _add_branches(net: Any, network: PerUnitNetwork, names: dict[int, str], ratings: bool) -> None:
@@ -189,7 +189,7 @@ def _rating(net: Any, table: str, index: int, winding: int, tap: float) -> Ratin
 def _check_buses(network: PerUnitNetwork) -> None:
     for bus, kv in network.kv.items():
         powers = [table.get(bus, 0) for table in (network.load_kva, network.fixed_kva, network.shunt_kva)]
-        pu = network.sources.get(bus, network.held_pu.get(bus, 1))
+        pu = network.sources.get(bus, network.setpoint_pu.get(bus, 1))
         if not (kv > 0 and pu > 0 and np.isfinite(powers).all()):
             raise InputError(f"bus {bus}, or an element at it, lacks a voltage or a power")
 

@@ -25,7 +25,7 @@ class PerUnitNetwork:
     kv: dict[str, float]  # every bus, in service or not
     branches: list[Branch] = field(default_factory=list)  # those in service
     sources: dict[str, float] = field(default_factory=dict)  # the voltage of each, in pu
-    held_pu: dict[str, float] = field(default_factory=dict)  # the voltages that generators hold
+    setpoint_pu: dict[str, float] = field(default_factory=dict)  # the voltages that generators hold
     load_kva: dict[str, complex] = field(default_factory=lambda: defaultdict(complex))
     fixed_kva: dict[str, complex] = field(default_factory=lambda: defaultdict(complex))
     shunt_kva: dict[str, complex] = field(default_factory=lambda: defaultdict(complex))
@@ -44,17 +44,17 @@ def to_feeder(path: Path, network: PerUnitNetwork, generation: float) -> Balance
     """What no source reaches is left out. `generation` is only for the notes: the reader applies it."""
     if not network.sources:
         raise InputError("the network has no source: no reference bus or external grid is in service", path)
-    live = spanning_forest([(b.start, b.end) for b in network.branches], list(network.sources)).feeds
+    live = spanning_forest([(b.start, b.end) for b in network.branches], list(network.sources)).feeding_edge
     branches = [branch for branch in network.branches if branch.start in live]
     merged = [_merge(parallel, network.kv) for parallel in _parallel_groups(branches)]
     load_kva = {bus: network.load_kva[bus] for bus in live}
     feeder = build_feeder(path, merged, load_kva, network.kv, sources=network.sources)
-    held = {bus: pu for bus, pu in network.held_pu.items() if bus in live and bus not in network.sources}
+    held = {bus: pu for bus, pu in network.setpoint_pu.items() if bus in live and bus not in network.sources}
     feeder = replace(
         feeder,
         fixed_kva=np.array([network.fixed_kva[bus] for bus in feeder.bus_names]),
         shunt_kva=np.array([network.shunt_kva[bus] for bus in feeder.bus_names]),
-        held_pu={feeder.index[bus]: pu for bus, pu in held.items()},
+        setpoint_pu={feeder.index[bus]: pu for bus, pu in held.items()},
         aliases={alias: bus for alias, bus in network.aliases.items() if alias not in network.kv},
         dead=frozenset(network.kv.keys() - live.keys()),
     )
@@ -102,8 +102,8 @@ def _notes(feeder: BalancedFeeder, network: PerUnitNetwork, merged: int, generat
             f"Generators give {generated_kw:,.1f} kW all night, {generation:g} times their output in the "
             "file; [feeder] generation changes that."
         )
-    if feeder.held_pu:
-        buses = abbreviate([feeder.bus_names[bus] for bus in feeder.held_pu])
+    if feeder.setpoint_pu:
+        buses = abbreviate([feeder.bus_names[bus] for bus in feeder.setpoint_pu])
         notes.append(f"Generators hold the voltage at bus {buses} under the baseline, but ignore the cars.")
     if feeder.ratings:
         notes.append(f"The ratings of {len(feeder.ratings)} lines and transformers are limits.")

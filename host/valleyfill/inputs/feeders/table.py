@@ -18,7 +18,7 @@ from valleyfill.inputs.tables.table import Table
 from valleyfill.problem.feeder import BalancedFeeder, Rating
 from valleyfill.wording import counted, row_list
 
-# The linear voltage drop under nominal load, in pu, between which a feeder's figures are believable.
+# The range in which a real feeder's linear voltage drop lies under its nominal load, in pu.
 _PLAUSIBLE_DROP = (5e-4, 0.4)
 
 
@@ -91,7 +91,7 @@ def _branches(lines: Table, levels: _VoltageLevels, settings: FeederSettings) ->
 
 
 def _ohms(lines: Table, name: str, levels: _VoltageLevels, settings: FeederSettings) -> Floats:
-    """[row] At the feeder's one voltage."""
+    """[row] The column `name` in ohms, referred to the one voltage `levels.kv`."""
     unit = lines.found[name].unit or _unit_of_bare_impedance(lines, settings)
     values = lines.numbers(name, unit)
     if unit in ("pu", "percent"):

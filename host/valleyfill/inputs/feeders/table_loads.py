@@ -50,7 +50,7 @@ def read_loads(source: InputFile, settings: FeederSettings, lines: Table) -> Tab
 
 
 def _find_loads(source: InputFile, lines: Table) -> FileSettings:
-    """Another sheet of the workbook; or the one table beside the file that has loads for its buses."""
+    """Look for loads at the lines' buses: on the workbook's other sheets, then in the same folder."""
     own = FileSettings(file=source.settings.file, decimal=source.settings.decimal)
     if lines.sheet.form.startswith("sheet") and _has_loads(source, own, lines):
         return own
@@ -100,7 +100,7 @@ def _flag_unreached(table: Table, buses: list[str], lines: Table, loaded: Bools)
 
 
 def _powers(table: Table, name: str, settings: FeederSettings) -> Floats:
-    """[row] kW or kvar. A reactive load with no unit is in the real load's."""
+    """[row] kW or kvar. A reactive load with no unit takes its prefix from the real load's unit."""
     real_unit = table.found["load_kw"].unit or "kw"
     unit = table.found[name].unit or (real_unit if name == "load_kw" else real_unit.replace("w", "var"))
     values = table.numbers(name, unit)

@@ -33,7 +33,7 @@ def choose_source(lines: Table, branches: list[Branch], loads: TableLoads, setti
             lines.warn(f"the source, bus {quoted(unfed[0])}, has a load; [feeder] source names another bus")
         return unfed[0]
     first = (unfed or [branches[0].start])[0]
-    if None in spanning_forest([(branch.start, branch.end) for branch in branches], [first]).fed:
+    if None in spanning_forest([(branch.start, branch.end) for branch in branches], [first]).fed_bus:
         return first  # a loop or an island is the likelier cause, and building the feeder names it
     guess = _guess(branches, degree, unfed, loads)
     if guess is None:
@@ -58,7 +58,7 @@ def _marked_as_slack(loads: TableLoads) -> str:
 
 
 def _guess(branches: list[Branch], degree: Counter[str], unfed: list[str], loads: TableLoads) -> str | None:
-    """The first kind of evidence that points to one bus alone."""
+    """Try each kind of evidence in turn, and return the bus of the first that fits only one."""
     feeding = {branch.start for branch in branches}
     unloaded_ends = [bus for bus, lines in degree.items() if lines == 1 and not loads.kva.get(bus)]
     # Files tend to start at the source, and its line tends to point away. If those disagree, neither counts.

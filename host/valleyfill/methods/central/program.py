@@ -16,7 +16,7 @@ from valleyfill.grid.base import Grid
 from valleyfill.problem.objective import Objective
 
 # A need that just fills its stay would leave no interior, which PIQP can take for infeasibility.
-_WIDENED = 1 + 1e-6
+_CAP_FACTOR = 1 + 1e-6
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class QuadraticProgram:
 def formulate(
     grid: Grid, cars: CarDemand, objective: Objective | None, limits: Ints, room: Floats
 ) -> QuadraticProgram:
-    """Minimize the objective, or without one sum(shortfall^2 / need), under `A[limits] p <= room`.
+    """Minimize the objective, or sum(shortfall^2 / need) if it is None, under `A[limits] p <= room`.
 
     The first variables are the powers, in the order of `np.nonzero(cars.cap_kw)`.
     """
@@ -89,12 +89,15 @@ def formulate(
         a_ub=a_ub,
         b_ub=(room * scale[:, None]).ravel(),
         low=np.concatenate([np.zeros(len(stay)), -unbounded, np.zeros(shortfalls)]),
-        high=np.concatenate([_WIDENED * cars.cap_kw[stay, slot], unbounded, np.full(shortfalls, np.inf)]),
+        high=np.concatenate([_CAP_FACTOR * cars.cap_kw[stay, slot], unbounded, np.full(shortfalls, np.inf)]),
     )
 
 
 def _network_model(grid: Grid, limits: Ints) -> tuple[sparse.csr_array, sparse.csr_array, Floats]:
-    """One slot's states `s` obey `balance s = 0`, and `used s` is `scale * A[limits] p`, in about kW."""
+    """Returns `balance`, `used` and `scale`, which describe the network's variables `s` in one slot.
+
+    They obey `balance s = 0`, and `used s` is `scale * A[limits] p`. The scale puts each row in about kW.
+    """
     points = len(grid.points)
     if not isinstance(grid, BalancedGrid):
         rows = grid.rows(limits)

@@ -109,7 +109,7 @@ def _solve_on_the_grid(
 
 
 def _used(grid: Grid, limits: Ints, point_kw: Floats) -> Floats:
-    """[limit, slot] A[limits] p."""
+    """[limit, slot] The headroom that the cars use up in the linear model: `A[limits] p`."""
     if isinstance(grid, BalancedGrid):
         return (grid.linear_headroom(0 * point_kw) - grid.linear_headroom(point_kw))[limits]
     return grid.rows(limits) @ point_kw
@@ -118,7 +118,7 @@ def _used(grid: Grid, limits: Ints, point_kw: Floats) -> Floats:
 def _solve_linear(
     grid: Grid, limits: Ints, room: Floats, cars: CarDemand, objective: Objective | None, slack: float
 ) -> Floats | None:
-    """[stay, slot] An interior-point method needs an interior, so each limit gets `slack` more tolerances."""
+    """[stay, slot] Each limit is widened by `slack` tolerances, since PIQP needs room inside them."""
     x = solve_program(formulate(grid, cars, objective, limits, room + slack * tolerances(grid)[limits, None]))
     if x is None:
         return None

@@ -7,7 +7,7 @@ from valleyfill.grid.base import Grid
 from valleyfill.methods.base import attainable_headroom, tolerances
 
 FEASIBLE = 0.5  # the largest violation of a feasible plan, in tolerances; the other half is left for rounding
-_NOTICED = 0.1  # the violation, in tolerances, from which a limit may join
+_JOIN_VIOLATION = 0.1  # the violation, in tolerances, from which a limit may join
 _MOST_CANDIDATES = 128  # rows fetched from the grid in one round
 
 
@@ -48,7 +48,7 @@ class ActiveSet:
         return result
 
     def extend(self, headroom: Floats) -> bool:
-        """Add the broken limits that would not be mended along with worse ones. True if any joined."""
+        """Add the broken limits that relieving the worse ones would leave broken. True if any joined."""
         violation = self._required - headroom
         candidates = self._candidates(violation / self.tolerance)
         if not len(candidates):
@@ -78,11 +78,11 @@ class ActiveSet:
         return joins
 
     def _candidates(self, violation: Floats) -> Ints:
-        """Each slot's worst limit, and the worst others, without voltages that are worse at the next bus."""
+        """Each slot's worst limit, and the worst others. A voltage is left out if the next bus's is worse."""
         if not violation.size:
             return self.limits
         worst = violation.max(axis=1)
-        inactive = worst > _NOTICED
+        inactive = worst > _JOIN_VIOLATION
         inactive[self.limits] = False
         if not inactive.any():
             return np.zeros(0, dtype=np.intp)
@@ -90,14 +90,15 @@ class ActiveSet:
         worst_child = np.full(len(self._grid.tree.buses), -np.inf)
         fed = self._is_drop & (parent >= 0)
         np.maximum.at(worst_child, parent[fed], worst[fed])
-        ends = np.flatnonzero((worst > _NOTICED) & ~(self._is_drop & (worst_child[self._bus] >= worst)))
+        worse_downstream = self._is_drop & (worst_child[self._bus] >= worst)
+        ends = np.flatnonzero((worst > _JOIN_VIOLATION) & ~worse_downstream)
         ends = ends[np.lexsort((-worst[ends], ~inactive[ends]))][:_MOST_CANDIDATES]
-        broken_slots = violation.max(axis=0) > _NOTICED
+        broken_slots = violation.max(axis=0) > _JOIN_VIOLATION
         return np.union1d(ends, violation.argmax(axis=0)[broken_slots])
 
 
 def _dominant_rows(excess: Floats, cosine: Floats) -> Bools:
-    """Pick the worst row, credit the others with what mending it does for them, and repeat."""
+    """Pick the worst row, lower the others' excess by as much as relieving it would, and repeat."""
     picked = np.zeros(len(excess), dtype=bool)
     small = 0.1 * excess.max(initial=0)
     while (left := np.where(picked, 0, excess.max(axis=1))).max(initial=0) > small:

@@ -16,9 +16,9 @@ from valleyfill.methods.exact.slicing import cut_slices
 # The first and the largest step scale, which has no unit. In flattening, it is the sum of the chargers' step
 # sizes. It starts small, while it is unknown which chargers will end at their bounds, and grows. In sharing
 # out a shortfall, no slot is preferred, so a large step would only throw the chargers from bound to bound.
-# There it grows only until the highest price moves a charger by _SHARE_REACH of its rating.
+# There it grows only until the highest price moves a charger by _MOST_SHARE_MOVE of its rating.
 _STEP_SCALES = {Action.FLATTEN: (4.0, 50.0), Action.SHARE: (0.7, 50.0)}
-_SHARE_REACH = 0.5
+_MOST_SHARE_MOVE = 0.5
 _STEP_GROWTH = 1.3
 # The damping is the fraction of the chargers that is assumed to leave a bound. It rises after an overshoot.
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 0.3, 0.001, 2.0
@@ -53,7 +53,7 @@ class PriceIteration:
         self.relaxed = (0, HASH_BUCKETS)  # the range of hash buckets whose chargers ignore their minimum rate
         self.keep_next = self.accept_next = False  # Step.keep and Step.accept of the next message
         self.lower_bound = 0.0
-        self.margin_cost = 0.0  # the part of the objective that the margin under the limits accounts for
+        self.margin_cost = 0.0  # how much the headroom that the rounds aim for adds to the objective
         self.proved_impossible = False
         # [point, slot] An estimate: the most that was ever free there, and at least 1% of the ratings.
         self._plugged_kw = 0.01 * self.initial.rating_kw[:, None] + np.zeros_like(grid.baseline_kw)
@@ -112,7 +112,7 @@ class PriceIteration:
     def step(self, least_margin: float, *, urgent: bool) -> None:
         """One round, which aims to leave `least_margin` tolerances of headroom at every limit.
 
-        Rounds approach a limit from outside. An `urgent` one aims as far inside as the last one was outside.
+        Rounds approach a limit from beyond it. An `urgent` one adds the present violation to its margin.
         """
         self.extend_active_set()
         outside = self.active.in_tolerances(self.active.excess(self.headroom, 0).clip(min=0))
@@ -161,7 +161,7 @@ class PriceIteration:
 
     def trim(self, everywhere: Floats, by_row: Floats) -> None:
         """Have each charger give up the fraction `everywhere` [slot] + its slice @ `by_row` [row, slot]."""
-        self._send(Step(0.0, action=Action.TRIM, precise=True), self.slicing.fold(everywhere, by_row))
+        self._send(Step(0.0, action=Action.TRIM, precise=True), self.slicing.group_prices(everywhere, by_row))
         self.lower_bound = 0.0
 
     def extend_active_set(self) -> None:
@@ -179,7 +179,7 @@ class PriceIteration:
         if self.action == Action.FLATTEN:
             return largest
         highest = (self.active.rows.T @ self._prices[1:]).max(initial=1e-9)
-        return float(np.clip(_SHARE_REACH / highest, first, largest))
+        return float(np.clip(_MOST_SHARE_MOVE / highest, first, largest))
 
     def _excess(self, margin: Floats | float) -> Floats:
         """[row, slot] The marginal cost of the load, and then the excess of each active limit."""
@@ -189,7 +189,7 @@ class PriceIteration:
         flatten = self.action == Action.FLATTEN
         # A constant added to the signal moves no charger whose energy is fixed, but costs precision.
         signal, duals = self._prices[0] - self._prices[0].mean(), self._prices[1:]
-        prices = self.slicing.fold(signal, duals)
+        prices = self.slicing.group_prices(signal, duals)
         intended = signal + self.active.rows.T @ duals
         error = point_prices(self.slicing.slices, prices, precise=False) - intended
         precise = self._is_too_noisy(size * self.sums.free_kw * error)

@@ -9,7 +9,10 @@ _MOST_PIVOTS = 12
 
 
 def minimize(matrix: Floats, target: Floats, any_sign: Bools, guess: Bools) -> Floats:
-    """argmin y'My/2 - target'y, with y >= 0 but where `any_sign`. Block pivoting starts at `guess`: y > 0."""
+    """The y that minimizes y' matrix y / 2 - target' y, with y >= 0 except where `any_sign` is true.
+
+    Block pivoting starts from `guess`, the entries that are expected to be positive.
+    """
     positive = guess | any_sign
     noise = 1e-12 * np.abs(target).max()
     for _ in range(_MOST_PIVOTS):

@@ -13,7 +13,7 @@ import numpy as np
 from valleyfill.arrays import Floats
 from valleyfill.chargers.planning import Prices, Slices
 
-_SAME = 1e-9  # columns are of order one; a smaller difference is rounding
+_ROUNDING = 1e-9  # columns are of order one; a smaller difference is rounding
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Slicing:
     common: Floats  # [group, active row] the part whose price is added to the signal
     directions: Floats  # [group, slice row, active row]
 
-    def fold(self, signal: Floats, duals: Floats) -> tuple[Prices, ...]:
+    def group_prices(self, signal: Floats, duals: Floats) -> tuple[Prices, ...]:
         """Each group's prices, from the signal [slot] and the active limits' duals [row, slot]."""
         return tuple(
             Prices(signal + common @ duals, directions @ duals)
@@ -44,7 +44,7 @@ def cut_slices(rows: Floats, size: int) -> Slicing:
         rest = column - common[-1]
         for _ in range(2):  # twice, since once leaves rounding that would pass for a new direction
             rest = rest - basis.T @ (basis @ rest)
-        if (length := np.linalg.norm(rest)) > _SAME:
+        if (length := np.linalg.norm(rest)) > _ROUNDING:
             if used < size:
                 basis[used] = rest / length
                 used += 1

@@ -36,7 +36,7 @@ class _Stages:
         if warm is not None:
             self._iteration.resume(warm)
         self._buckets = sorted(self._iteration.initial.min_rate_buckets)
-        self._safe = SafeStop(self._iteration, grid, options)
+        self._safe_stop = SafeStop(self._iteration, grid, options)
 
     def run(self) -> Outcome:
         iteration = self._iteration
@@ -44,12 +44,12 @@ class _Stages:
             self._converge()
             if self._buckets:
                 self._choose_slots()
-            while self._safe.settle():
+            while self._safe_stop.settle():
                 self._converge()
         except EarlyStop as stop:
-            outcome = self._safe.finish_early(str(stop))
+            outcome = self._safe_stop.finish_early(str(stop))
             # Shared-out energy fills a limit completely, so there a small gap has to count as convergence.
-            shared = self._safe.accepted_shortfall_kwh > NEGLIGIBLE_KWH
+            shared = self._safe_stop.accepted_shortfall_kwh > NEGLIGIBLE_KWH
             no_room = outcome.stopped == _NO_ROOM and shared and not outcome.trimmed
             close = outcome.gap is not None and outcome.gap <= self._tolerance
             return replace(outcome, stopped=None) if no_room and close else outcome
@@ -62,10 +62,10 @@ class _Stages:
             if shared and iteration.iterate.violation <= _SMALL_VIOLATION:
                 trim_to_limits(iteration)
                 iteration.certify()
-                most_kwh = _MOST_SHORTFALL_GROWTH * self._safe.accepted_shortfall_kwh
-                if self._safe.complete_plan is None or iteration.sums.shortfall_kwh <= most_kwh:
+                most_kwh = _MOST_SHORTFALL_GROWTH * self._safe_stop.accepted_shortfall_kwh
+                if self._safe_stop.complete_plan is None or iteration.sums.shortfall_kwh <= most_kwh:
                     return
-            if self._safe.complete_plan is not None:
+            if self._safe_stop.complete_plan is not None:
                 raise EarlyStop(_NO_ROOM)
             if iteration.active.uses_load:  # give up the limits that need load before any car's energy
                 iteration.reread_grid(use_load=False)
@@ -82,19 +82,19 @@ class _Stages:
         iteration = self._iteration
         violations: list[float] = []
         while True:
-            self._safe.step(_MARGIN)
+            self._safe_stop.step(_MARGIN)
             if len(iteration.history) == 1:  # regulators start where the baseline alone leaves them
-                self._safe.settle()
-            self._safe.accepted_bound = iteration.lower_bound
+                self._safe_stop.settle()
+            self._safe_stop.accepted_bound = iteration.lower_bound
             violations.append(iteration.iterate.violation)
             if violations[-1] <= FEASIBLE:
                 if self._has_converged(len(violations)):
                     return True
-            elif self._safe.complete_plan is not None:
+            elif self._safe_stop.complete_plan is not None:
                 if _stalled(violations, _FEASIBLE_PATIENCE):
                     return False
             elif iteration.proved_impossible or _stalled(violations, patience):
-                if not self._safe.settle():
+                if not self._safe_stop.settle():
                     return False
                 violations.clear()
 
@@ -117,7 +117,7 @@ class _Stages:
         steady_rounds = 0
         for _ in range(_MOST_SHARE_ROUNDS):
             before, before_kwh = iteration.sums.kw.sum(axis=1), iteration.sums.shortfall_kwh
-            self._safe.step(_SHARE_MARGIN)
+            self._safe_stop.step(_SHARE_MARGIN)
             energy = iteration.sums.kw.sum(axis=1)
             # The deeper the shortfall, the less its last digits matter.
             short = iteration.sums.shortfall_kwh
@@ -128,12 +128,12 @@ class _Stages:
             steady &= iteration.active.violation(iteration.headroom, _SHARE_MARGIN) <= FEASIBLE
             steady_rounds = steady_rounds + 1 if steady else 0
             if steady_rounds == 2:
-                if not self._safe.settle():  # regulators may yet make room
+                if not self._safe_stop.settle():  # regulators may yet make room
                     break
                 steady_rounds = 0
         else:
             trim_to_limits(iteration)
-        self._safe.accept_shares()
+        self._safe_stop.accept_shares()
         iteration.restart(Action.FLATTEN)
 
     def _choose_slots(self) -> None:
@@ -159,8 +159,8 @@ class _Stages:
     def _relax(self, first: int, end: int) -> None:
         """Two rounds in which only the chargers in these hash buckets may ignore their minimum rate."""
         self._iteration.relaxed = (first, end)
-        self._safe.step(_MARGIN)
-        self._safe.step(_MARGIN)
+        self._safe_stop.step(_MARGIN)
+        self._safe_stop.step(_MARGIN)
 
 
 def _stalled(violations: list[float], patience: int) -> bool:

@@ -13,7 +13,7 @@ _MOST_CUTS = 24
 def trim_to_limits(iteration: PriceIteration) -> None:
     """Cut the schedules until the limits hold. Only chargers that are silent can keep that from happening."""
     if iteration.active.uses_load and iteration.iterate.violation > FEASIBLE:
-        iteration.reread_grid(use_load=False)  # no cut can mend a limit that needs load
+        iteration.reread_grid(use_load=False)  # no cut helps a limit that is held by charging more
     for attempt in range(_MOST_CUTS):
         if iteration.iterate.violation <= FEASIBLE:
             return

@@ -49,7 +49,7 @@ def solve(
     slices = drop[subsets[group], np.arange(len(group))[:, None]]  # [point, row] D_d, for each kW
     member = group == np.arange(len(subsets))[:, None]  # [group, point]
 
-    # Alpha is stable below 2 / sum(P^2), and is half of that.
+    # The primal step is stable if alpha is below 2 / sum(P^2). The default is half of that.
     squares_kw2 = max(float(initial.rating_squared.sum()), 1e-12)
     alpha = parameters.alpha or 1 / (1e6 * squares_kw2)
     gram = (slices.T * initial.rating_squared) @ slices  # the sum of D_{d,i} D_{d,i}^T

@@ -17,14 +17,14 @@ from valleyfill.problem.opendss_feeder import PHASES, DssBus, DssFeeder, DssLoad
 from valleyfill.wording import abbreviate
 
 _SOLVER = "set mode=snapshot loadmodel=powerflow maxcontroliter=100"
-# Nothing reads them, and one that watches no element crashes the engine.
+# Meters are switched off: nothing reads them, and one that is attached to no element crashes the engine.
 _NO_METERS = ("batchedit energymeter..* enabled=no", "batchedit monitor..* enabled=no")
 _CONTROLS = """RegControl CapControl InvControl ExpControl SwtControl StorageController GenDispatcher
     UPFCControl Relay Recloser Fuse"""
 _CONTROLS_OFF = -1
 _LIGHT_LOAD = 0.01  # enough to pull down a dead phase that floats on its neighbours' capacitance
 _DEAD_PU = 0.25
-_PLAUSIBLE_PU = (0.7, 1.4)  # at light load; outside this, the voltage base is another level's
+_PLAUSIBLE_PU = (0.7, 1.4)  # at light load; outside this, the base belongs to another voltage level
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ def _inspect_circuit(
     links = list({frozenset(link): link for element in elements for link in element.links}.values())
     forest = spanning_forest(links, [_buses(dss)[0] for _ in dss.Vsources])
     node_kv = _node_kv(engine)
-    base_kv, rebased = _voltage_bases(engine, {bus: node_kv[bus] for bus in forest.feeds})
+    base_kv, rebased = _voltage_bases(engine, {bus: node_kv[bus] for bus in forest.feeding_edge})
     buses = _live_buses(forest, node_kv, base_kv, _grounded(dss, elements))
     loads, dead_loads = _loads(dss, buses)
     if not loads:
@@ -199,7 +199,7 @@ def _grounded(dss: Any, elements: list[_Element]) -> set[str]:
     grounds = [w.bus for w in _windings(dss) if w.grounded] + [_buses(dss)[0] for _ in dss.Vsources]
     grounds += [e.buses[0] for e in elements if e.kind in ("reactor", "line") and len(set(e.buses)) == 1]
     wires = [link for element in elements if element.kind != "transformer" for link in element.links]
-    return set(spanning_forest(wires, grounds).feeds)
+    return set(spanning_forest(wires, grounds).feeding_edge)
 
 
 def _live_buses(
@@ -209,7 +209,7 @@ def _live_buses(
     grounded: set[str],
 ) -> dict[str, DssBus]:
     buses: dict[str, DssBus] = {}
-    for name in forest.feeds:
+    for name in forest.feeding_edge:
         parent, base = forest.parent(name), base_kv[name]
         while parent is not None and parent not in buses:  # as when a neutral wire reached it first
             parent = forest.parent(parent)

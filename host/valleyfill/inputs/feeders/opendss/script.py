@@ -45,7 +45,7 @@ class DssScript:
         self.left_out: dict[str, None] = {}  # kinds of command, in order of appearance
         self.found_elsewhere: dict[str, Path] = {}  # absolute paths of another computer
         self._engine = engine
-        self._commands, self._options, self._properties = _vocabulary()
+        self._commands, self._options, self._properties = _engine_names()
         self._folder = Path()
         self._open_files: list[Path] = []
         self._variables: dict[str, DssParameter] = {}
@@ -61,10 +61,10 @@ class DssScript:
         self._folder = path.parent
         for row, line in statements(text):
             try:
-                self._run_line([self._substituted(word) for word in line])
+                self._run_line([self._substituted(param) for param in line])
             except self._engine.error as error:
-                said = " ".join(str(error.args[-1]).split())
-                raise InputError(f"OpenDSS cannot use this line: {said}", path, row) from None
+                message = " ".join(str(error.args[-1]).split())
+                raise InputError(f"OpenDSS cannot use this line: {message}", path, row) from None
             except InputError as error:
                 raise (error if error.file else InputError(error.cause, path, row)) from None
         self._open_files.pop()
@@ -94,17 +94,17 @@ class DssScript:
             self._run_file(self._find(rest[0].value, ".dss"))
             self._folder = folder if command == "redirect" else self._folder
         elif command in ("set", "solve"):
-            for word in _named(rest, self._options, "an option"):
-                self._set(word)
+            for param in _named(rest, self._options, "an option"):
+                self._set(param)
             if command == "solve" and self._snapshot:  # it moves the taps, which the script may then lock
                 self._send("solve")
         elif command == "cd" and rest:
             self._change_folder(rest[0].value)
         elif command == "var":
-            self._variables |= {word.name.lower(): word for word in rest if word.name}
+            self._variables |= {param.name.lower(): param for param in rest if param.name}
         elif command in _PLAIN_COMMANDS:
             self._snapshot |= command == "clear"
-            self._send(command, *(word for word in rest if re.fullmatch(r"\w*", word.name)))
+            self._send(command, *(param for param in rest if re.fullmatch(r"\w*", param.name)))
         else:
             self.left_out[command] = None
 
@@ -117,7 +117,7 @@ class DssScript:
         kind, dot, name = element.partition(".")
         kind, name = (kind.lower(), name) if dot else (self._active_class(), element)
         line = list(self._checked(kind, settings))
-        if command == "new" and kind != "circuit" and not any(word.name.startswith("bus") for word in line):
+        if command == "new" and kind != "circuit" and not any(param.name.startswith("bus") for param in line):
             # This is the engine's own default. If it is left out, the engine misses the new bus and crashes.
             line[:0] = [
                 DssParameter(key, f"{name}_1") for key in ("bus1", "buses") if key in self._properties[kind]
@@ -130,13 +130,13 @@ class DssScript:
     def _checked(self, kind: str, settings: list[DssParameter]) -> Iterator[DssParameter]:
         if kind not in self._properties:
             raise InputError(f'"{kind}" is not an OpenDSS class{did_you_mean(kind, self._properties)}')
-        for word in _named(settings, self._properties[kind], f"a property of {kind}"):
-            if word.name in _LIBRARIES and word.value.lower() != "none":
-                raise InputError(f"{word.name} would run the code in {word.value}; use a built-in model")
-            if word.name == "debugtrace" or (word.name == "action" and _may_write(kind, word.value)):
-                self.left_out[word.name] = None
+        for param in _named(settings, self._properties[kind], f"a property of {kind}"):
+            if param.name in _LIBRARIES and param.value.lower() != "none":
+                raise InputError(f"{param.name} would run the code in {param.value}; use a built-in model")
+            if param.name == "debugtrace" or (param.name == "action" and _may_write(kind, param.value)):
+                self.left_out[param.name] = None
             else:
-                yield self._with_full_path(word)
+                yield self._with_full_path(param)
 
     def _set(self, option: DssParameter) -> None:
         if option.name == "datapath":
@@ -155,26 +155,26 @@ class DssScript:
         self._engine.run(text)
         self.commands.append(text)
 
-    def _substituted(self, word: DssParameter) -> DssParameter:
+    def _substituted(self, param: DssParameter) -> DssParameter:
         if not self._variables:
-            return word
-        whole = self._variables.get(word.value.lower())
+            return param
+        whole = self._variables.get(param.value.lower())
         if whole:
-            return DssParameter(word.name, whole.value, word.quoted or whole.quoted)
+            return DssParameter(param.name, whole.value, param.quoted or whole.quoted)
         value = re.sub(
-            r"@\w+", lambda m: self._variables.get(m[0].lower(), DssParameter("", m[0])).value, word.value
+            r"@\w+", lambda m: self._variables.get(m[0].lower(), DssParameter("", m[0])).value, param.value
         )
-        return replace(word, value=value)
+        return replace(param, value=value)
 
-    def _with_full_path(self, word: DssParameter) -> DssParameter:
+    def _with_full_path(self, param: DssParameter) -> DssParameter:
         """Data files are named as `csvfile=a.csv`, or inside an array as `mult=(file=a.csv, col=2)`."""
-        if word.name in _DATA_FILES:
-            return DssParameter(word.name, str(self._find(word.value).resolve()), quoted=True)
-        if word.quoted and "=" in word.value:
-            inner = [replace(part, name=part.name.lower()) for part in split_line(word.value)]
+        if param.name in _DATA_FILES:
+            return DssParameter(param.name, str(self._find(param.value).resolve()), quoted=True)
+        if param.quoted and "=" in param.value:
+            inner = [replace(part, name=part.name.lower()) for part in split_line(param.value)]
             if inner and inner[0].name in _DATA_FILES:
-                return replace(word, value=" ".join(map(str, [self._with_full_path(inner[0]), *inner[1:]])))
-        return word
+                return replace(param, value=" ".join(map(str, [self._with_full_path(inner[0]), *inner[1:]])))
+        return param
 
     def _find(self, name: str, suffix: str = "") -> Path:
         for spelling in (name, name + suffix):
@@ -196,13 +196,13 @@ class DssScript:
 def _named(line: list[DssParameter], names: tuple[str, ...], what: str) -> Iterator[DssParameter]:
     """Every parameter with its full name. An unnamed one takes the name after the last one used."""
     place = -1
-    for word in line:
-        name = expand_abbreviation(word.name, names) if word.name else next(iter(names[place + 1 :]), None)
+    for param in line:
+        name = expand_abbreviation(param.name, names) if param.name else next(iter(names[place + 1 :]), None)
         if name is None:
-            hint = did_you_mean(word.name.lower(), names)
-            raise InputError(f'"{word.name or word.value}" is not {what} in OpenDSS{hint}')
+            hint = did_you_mean(param.name.lower(), names)
+            raise InputError(f'"{param.name or param.value}" is not {what} in OpenDSS{hint}')
         place = names.index(name)
-        yield replace(word, name=name)
+        yield replace(param, name=name)
 
 
 def _may_write(kind: str, action: str) -> bool:
@@ -224,7 +224,7 @@ def _locate(folder: Path, name: str) -> Path | None:
 
 
 @cache
-def _vocabulary() -> tuple[tuple[str, ...], tuple[str, ...], dict[str, tuple[str, ...]]]:
+def _engine_names() -> tuple[tuple[str, ...], tuple[str, ...], dict[str, tuple[str, ...]]]:
     """The engine's commands, options, and the properties of each class, in its order and in lower case."""
     engine = DssEngine()
     dss, executive = engine.dss, engine.dss.Executive

@@ -21,7 +21,7 @@ class DssParameter:
     quoted: bool = False  # the engine works out a quoted number as reverse Polish
 
     def __str__(self) -> str:
-        """Spelled so that the engine reads back exactly this one word."""
+        """Spelled so that the engine reads back exactly this one parameter."""
         prefix = f"{self.name}=" if self.name else ""
         if not self.quoted and re.fullmatch(rf"""(?!["'\[({{]){_BARE}""", self.value):
             return prefix + self.value
@@ -32,7 +32,7 @@ class DssParameter:
 
 
 def statements(text: str) -> Iterator[tuple[int, list[DssParameter]]]:
-    """Each line that says something, with its row."""
+    """The parameters of each line that is not empty or a comment, with its row."""
     in_comment = False
     for row, line in enumerate(re.split(r"\r\n|\r|\n", text), start=1):
         line = line.strip(" \t\x1a")  # DOS editors end a file with Ctrl-Z
