@@ -323,9 +323,11 @@ def test_a_bad_curve_is_refused(folder, text, message):
 
 
 @pytest.mark.parametrize("hour", [0, 5, 23])
-def test_a_day_without_times_is_refused_at_a_row_with_too_many_cells(folder, hour):
+def test_a_bad_row_in_a_day_without_times_is_skipped_and_shifts_no_other(folder, hour):
     text = rows("Meter,Load (kW)", *(f"x,{kw}" + ",5" * (at == hour) for at, kw in enumerate(DAY)))
-    assert f"row {hour + 2}: it has 3 cells for 2 columns" in folder.error(baseline=text)
+    scenario, held = folder.load(baseline=text), [DAY[at - (at == hour)] for at in (22, 23, 0, 1)]
+    assert f"row {hour + 2}: it has 3 cells for 2 columns" in warnings_of(scenario)
+    assert load_kw(scenario) == pytest.approx(held)
 
 
 @pytest.mark.parametrize("stamps", ["start", "end"])

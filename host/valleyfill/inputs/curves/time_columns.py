@@ -168,7 +168,6 @@ def _number_the_rows(table: Table) -> Timestamps:
     """With no time column at all, the rows are the intervals of one day from midnight."""
     if len(table) not in PERIODS_IN_A_DAY:
         table.require("time")
-    table.refuse_bad_rows()
     table.note(f"no times, so the {len(table)} rows are taken as one day from midnight")
     not_given = np.full(len(table), np.nan)
     return Timestamps(not_given, np.arange(len(table)) * DAY_S / len(table), not_given)
