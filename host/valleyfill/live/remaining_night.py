@@ -51,7 +51,7 @@ class RemainingGrid:
 
     def flow(self, point_kw: Floats) -> Flow:
         flow = self._whole.flow(self._night(point_kw))
-        return Flow(flow.voltage_pu[:, self.first_slot :], flow.loading[:, self.first_slot :])
+        return Flow(flow.voltage_pu[:, self.first_slot :], flow.relative_flow[:, self.first_slot :])
 
     def _night(self, point_kw: Floats) -> Floats:
         return self._reserved_kw + np.pad(point_kw, ((0, 0), (self.first_slot, 0)))
