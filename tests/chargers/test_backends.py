@@ -13,13 +13,15 @@ from pytest import approx
 from tests.chargers import wallbox
 from tests.live.street import car, street
 from tests.outputs.bench import BenchSite, ServiceBackend, night_of
-from valleyfill import Hardware, plan
+from valleyfill import Hardware, ValleyfillError, plan
 from valleyfill.chargers import connect, requests
 from valleyfill.chargers.base import ConnectOptions, Purpose
 from valleyfill.chargers.encoding import from_json, to_json
 from valleyfill.chargers.model.backend import ModelBackend
 from valleyfill.chargers.simulated_events import EVENT_KINDS
+from valleyfill.cli import driver
 from valleyfill.problem.fleet import fleet_from_stays
+from valleyfill.simulation.simulator import Simulator
 from vfwire import live
 
 NIGHT = night_of()
@@ -44,11 +46,11 @@ def test_a_new_kind_states_its_minimum_and_is_named_once_for_what_it_refuses(new
         assert site.poll(NIGHT, NIGHT.start_s).wants_energy.all()
         assert site.read_meters(NIGHT) == site.read_meters(NIGHT) == {}
     assert site.min_kw == approx([8 * 0.69])
-    assert caplog.text.count("a cannot do this") == 1
+    assert caplog.text.count("a has no ReadMeter") == 1
 
 
 def test_a_simulated_output_states_that_it_takes_any_current():
-    [stated] = ModelBackend(["ev"]).send({"ev": requests.Describe()}).values()
+    [stated] = Simulator(["ev"], ModelBackend(["ev"])).send({"ev": requests.Describe()}).values()
     assert (stated.min_a, stated.step_a, stated.phases, stated.discharges) == (0, 0, 1, False)
 
 
@@ -107,3 +109,15 @@ def test_every_field_survives_json_and_an_unknown_one_is_named(union, type_, dat
     assert from_json(union, content) == message
     with pytest.raises(ValueError, match='does not know the field "later"'):
         from_json(union, content | {"later": 1})
+
+
+def test_a_meter_record_with_an_unknown_field_is_reported(caplog):
+    reply = bytes(4 * (NIGHT.slots + 3))
+    site = BenchSite(ServiceBackend({"ev": SimpleNamespace(handle=lambda *_: reply)}))
+    assert site.read_meters(NIGHT) == {}
+    assert "ev reports a meter record that does not fit the night" in caplog.text
+
+
+def test_the_driver_command_reaches_a_new_kind(new_kind):
+    with pytest.raises(ValleyfillError, match="a has no DriverRequest"):
+        driver.command("a", need_kwh=3, ports=["wallbox://a"])

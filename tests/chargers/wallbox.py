@@ -1,6 +1,6 @@
-"""A made-up kind of charger that runs none of our firmware. This file is all that such a kind needs.
+"""A made-up kind of charger that runs none of our firmware.
 
-Each wallbox has a car that wants 6 kWh, and its planner runs beside it.
+Each wallbox has a car that wants 6 kWh, and its planner runs beside it. It has no meter.
 """
 
 from contextlib import contextmanager
@@ -46,5 +46,5 @@ class WallboxBackend(Backend):
             case requests.Grant():
                 self.grants[name] = request
             case requests.ReadMeter() | requests.Simulate() | requests.DriverRequest():
-                return requests.Refused("cannot do this")
+                return requests.Refused(f"has no {type(request).__name__}")
         return requests.Acknowledged()

@@ -93,5 +93,5 @@ def test_a_brokers_options_need_a_broker():
 def test_a_gateway_is_named_by_its_user_or_else_its_boards():
     assert gateway_name("north", ["a"]) == "north"
     assert gateway_name(None, ["b", "a", "c"]) == gateway_name(None, ["a", "b"]) != gateway_name(None, ["b"])
-    with pytest.raises(InputError, match="part of its topics"):
+    with pytest.raises(InputError, match="for its topics"):
         gateway_name("north/+", ["a"])

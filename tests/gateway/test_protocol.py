@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from valleyfill.chargers.model.backend import ModelBackend
+from tests.outputs.bench import ServiceBackend
 from valleyfill.chargers.mqtt import messages
 from valleyfill.chargers.mqtt.gateway_state import GatewayState
 from valleyfill.chargers.mqtt.leader_election import LeaderElection
@@ -151,7 +151,9 @@ def test_a_poll_that_was_held_up_sets_no_clock():
 
 @pytest.mark.parametrize("kind", [planning.STEP, planning.BEGIN, live.DRIVER])
 def test_no_request_is_relayed_that_concerns_a_cars_trial_or_its_driver(kind):
-    answer = TaskRunner(ModelBackend(["ev1"])).run(messages.Relay(request=kind, payloads={"ev1": b""}))
+    answer = TaskRunner(ServiceBackend({"ev1": None})).run(
+        messages.Relay(request=kind, payloads={"ev1": b""})
+    )
     assert "not passed on" in answer.cause
 
 

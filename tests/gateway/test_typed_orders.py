@@ -8,7 +8,7 @@ import pytest
 
 from tests.chargers.wallbox import CAPABILITIES, WallboxBackend
 from tests.gateway.rig import Tap, ThreadGateway, planners_behind, until
-from tests.live.street import crowd, rehearse, street
+from tests.live.street import car, crowd, rehearse, street
 from tests.outputs.bench import BenchSite, grants_of, night_of, one_charger
 from valleyfill import Hardware, ValleyfillError
 from valleyfill.chargers.base import ConnectOptions, Purpose
@@ -18,6 +18,8 @@ from valleyfill.chargers.mqtt import gateway_pool, messages
 from valleyfill.chargers.planning import Prices, Step
 from valleyfill.chargers.requests import DriverRequest
 from valleyfill.gateway import service
+from valleyfill.gateway.tasks import TaskRunner
+from vfwire import live
 
 NIGHT = night_of()
 TILT = (Prices(np.linspace(-1, 1, 52), np.zeros((0, 52))),)
@@ -117,3 +119,22 @@ def test_models_behind_a_gateway_rehearse_as_local_ones_do_but_take_no_part_in_a
     with connect(ConnectOptions(hardware, Purpose.RUN, one_charger())) as backend:
         assert not BenchSite(backend).poll(NIGHT, NIGHT.start_s).heard.any()
     assert "ev is a model" in caplog.text
+
+
+def test_a_rehearsal_stops_when_its_models_are_lost_and_then_carries_on(broker, own, tmp_path):
+    folder, hardware = street(tmp_path / "street", [car("ev", kwh=20)]), Hardware(broker=broker.url)
+    gateways = [own(ThreadGateway(broker.url, ModelBackend(["ev"])))]
+
+    def restart_once(take):
+        if take().slot == 5 and len(gateways) == 1:
+            gateways[0].kill()
+            gateways.append(own(ThreadGateway(broker.url, ModelBackend(["ev"]))))
+
+    with pytest.raises(ValleyfillError, match="same command"):
+        rehearse(folder, hardware=hardware, show=restart_once)
+    assert rehearse(folder, hardware=hardware).schedules.kw.sum() == pytest.approx(20, abs=0.02)
+
+
+def test_models_refuse_the_packed_poll_of_an_older_coordinator():
+    answer = TaskRunner(ModelBackend(["ev"])).run(messages.Relay(live.POLL, {"ev": b""}))
+    assert "ev is a model" in answer.cause

@@ -11,7 +11,7 @@ from valleyfill.chargers.hardware import Hardware
 from valleyfill.errors import InputError
 from valleyfill.inputs.load import load_scenario
 from valleyfill.live import run as real_run
-from valleyfill.live.nights import drivers_on, night_number
+from valleyfill.live.nights import drivers_on, nth_night
 from valleyfill.live.options import RunOptions
 from valleyfill.simulation.events import Event, LinkChange, driver_events
 from valleyfill.simulation.rehearsal import simulate
@@ -25,7 +25,7 @@ class SteppedSite:
     def __init__(self, folder, monkeypatch):
         self.folder, self.scenario, self.saved = folder, load_scenario(folder), []
         fleet, own = self.scenario.fleet, self.scenario.horizon
-        nights = [night_number(own, number) for number in range(3)]
+        nights = [nth_night(own, number) for number in range(3)]
         self.events = [e for night in nights for e in driver_events(drivers_on(fleet, own, night), night)]
         self.start_s = own.start_s
         monkeypatch.setattr(real_run, "connect", self._connect)

@@ -10,7 +10,7 @@ from pytest import approx
 
 from tests.live.street import car, rehearse, street
 from valleyfill.live.clock import WallClock
-from valleyfill.live.nights import night_number, number_at
+from valleyfill.live.nights import nth_night, number_at
 from valleyfill.problem.horizon import Horizon
 
 
@@ -28,13 +28,13 @@ def horizon(start, hours, zone="Europe/Oslo"):
 def test_nights_never_overlap_and_the_one_under_way_is_found(hours, start, zone, later_s):
     own = horizon(f"2026-01-15 {start}", hours, zone)
     number = number_at(own, own.start_s + later_s)
-    before, night = night_number(own, number - 1), night_number(own, number)
+    before, night = nth_night(own, number - 1), nth_night(own, number)
     assert before.end_s <= own.start_s + later_s < night.end_s
     assert before.end_s <= night.start_s
 
 
 def test_a_day_that_loses_an_hour_loses_its_last_slots():
-    nights = [night_number(horizon("2026-03-27 12:00", 24), number) for number in range(3)]
+    nights = [nth_night(horizon("2026-03-27 12:00", 24), number) for number in range(3)]
     assert [(night.time(0).hour, night.slots) for night in nights] == [(12, 96), (12, 92), (12, 96)]
 
 
@@ -65,3 +65,20 @@ def test_setting_the_clock_ends_no_lease(caplog, set_by_s):
 def test_a_drifting_crystal_is_followed():
     clock = WallClock(iter([0, 86404]).__next__, iter([0, 86400]).__next__)
     assert clock.now() == approx(86404)
+
+
+def test_whole_days_that_follow_each_other_begin_alike(tmp_path):
+    """Each day begins as the last one ends, with a car that needs its first slot."""
+    saved = []
+    folder = street(tmp_path, [car("ev", "near", (0, 10), kwh=29)], factors=[0.5] * 24, limit_kw=25.5)
+    rehearse(folder, nights=3, saved=saved)
+    assert [night.schedules.kw.sum() for night, _ in saved] == approx([29] * 3, abs=0.02)
+
+
+def test_a_rehearsal_whose_replay_log_was_deleted_goes_on_with_new_chargers(tmp_path):
+    folder = street(tmp_path, [car("ev")])
+    rehearse(folder, nights=2)
+    (folder / "out" / "world.sqlite").unlink()
+    night = rehearse(folder, nights=3)
+    assert night.ok, night.problems
+    assert night.scenario.horizon.time(0).day == 17

@@ -60,6 +60,7 @@ class Purpose(Enum):
     PLAN = auto()
     REHEARSAL = auto()  # the chargers need simulated cars
     RUN = auto()  # in real time, with no stand-ins; missing chargers may join later
+    DRIVER = auto()  # one request to one charger, which the caller reports if it is missing
 
 
 @dataclass(frozen=True)

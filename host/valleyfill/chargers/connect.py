@@ -46,12 +46,13 @@ def connect(options: ConnectOptions) -> Iterator[Backend]:
         backends: list[Backend] = []
         for kind, urls in _urls_by_kind(hardware).items():
             backends.append(open_backend(KINDS[kind], urls))
-            missing = _not_found(missing, backends[-1].ids)
+            if options.purpose is not Purpose.DRIVER:
+                missing = _not_found(missing, backends[-1].ids)
 
         if options.purpose is Purpose.RUN:
             if missing.ids:
                 log.warning("%s: no board was found yet, so no car is charged there", abbreviate(missing.ids))
-        elif missing.ids or not backends:
+        elif options.purpose is not Purpose.DRIVER and (missing.ids or not backends):
             if backends:
                 stand_ins = "emulated boards" if hardware.chargers == "emulated" else "models"
                 text = "%d of %d chargers have no board, and %s play them as stand-ins: %s"
@@ -65,15 +66,15 @@ def connect(options: ConnectOptions) -> Iterator[Backend]:
 
 def _not_found(fleet: Fleet, found: Collection[str]) -> Fleet:
     """Warns of chargers that are not in the fleet, and fails if that is all that were found."""
-    strangers = abbreviate([printable(name) for name in sorted(set(found).difference(fleet.ids))])
+    unknown_ids = abbreviate([printable(name) for name in sorted(set(found).difference(fleet.ids))])
     missing = fleet.select(np.flatnonzero([name not in found for name in fleet.ids]))
     if fleet.ids and missing.ids == fleet.ids:
         raise InputError(
-            f"no board has the id of a car in this night's fleet. The boards are {strangers}; "
+            f"no board has the id of a car in this night's fleet. The boards are {unknown_ids}; "
             "give one another id with `valleyfill flash --id`"
         )
-    if fleet.ids and strangers:
-        log.warning("%s: not in this night's fleet, and left alone", strangers)
+    if fleet.ids and unknown_ids:
+        log.warning("%s: not in this night's fleet, and left alone", unknown_ids)
     return missing
 
 

@@ -89,7 +89,9 @@ class Sums:
 
     @classmethod
     def zero(cls, points: int, slots: int) -> "Sums":
-        return cls(np.zeros((points, slots)), np.zeros((points, slots)), 0.0, 0.0, 0.0)
+        return cls(
+            np.zeros((points, slots)), np.zeros((points, slots)), change=0, shortfall_kwh=0, cheapest=0
+        )
 
 
 @dataclass(frozen=True)

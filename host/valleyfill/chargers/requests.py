@@ -19,7 +19,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any, Generic, TypeVar
 
-from valleyfill.chargers.encoding import Amount, Blob, Count, Ids, converted, from_json, one_of, to_json
+from valleyfill.chargers.encoding import Amount, Blob, Count, converted, from_json, one_of, to_json
 from valleyfill.chargers.simulated_events import ChargerEvent
 from valleyfill.problem.horizon import Horizon
 
@@ -206,7 +206,7 @@ def group_ids(requests: Mapping[str, Request[R]]) -> list[tuple[tuple[str, ...],
     return [(tuple(names), requests[names[0]]) for names in ids.values()]
 
 
-_Groups = list[tuple[Ids, AnyRequest]]
+_Groups = list[tuple[tuple[str, ...], AnyRequest]]
 RequestsById = Annotated[
     Mapping[str, Request[Any]],
     converted(

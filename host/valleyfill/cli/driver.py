@@ -33,20 +33,16 @@ def command(
     Without --port it goes through the run on this machine, or if there is none, to the boards on USB.
     """
     from valleyfill.boardkit.usb import board_ports
+    from valleyfill.chargers.base import ConnectOptions, Purpose
+    from valleyfill.chargers.connect import connect
+    from valleyfill.chargers.hardware import Hardware
     from valleyfill.chargers.requests import Acknowledged, DriverRequest
-    from valleyfill.chargers.serial.backend import SerialBackend
     from valleyfill.chargers.serial.inbox import Inbox
     from valleyfill.links.connect import explain
-    from valleyfill.links.keys import Keys
-    from valleyfill.links.network import Network
+    from valleyfill.problem.fleet import fleet_from_stays
 
-    ranges = {
-        "need-kwh": (need_kwh, 1000),
-        "hours": (hours, 240),
-        "max-kw": (max_kw, 1000),
-        "min-kw": (min_kw, 1000),
-    }
-    for option, (value, most) in ranges.items():
+    for option, value in {"need-kwh": need_kwh, "hours": hours, "max-kw": max_kw, "min-kw": min_kw}.items():
+        most = 240 if option == "hours" else 1000
         if not 0 <= (value or 0) <= most:
             raise InputError(f"--{option} must be from 0 to {most}")
     if hours is not None and (leave is not None or default):
@@ -58,14 +54,17 @@ def command(
     if request == DriverRequest(default):
         raise InputError("nothing to tell the board: give --need-kwh, --leave or another option")
 
-    if not ports and (inbox := Inbox(keys)).attended():
+    if not ports and (inbox := Inbox(keys)).has_reader():
         inbox.post(board, request, _TIMEOUT_S)
     else:
-        with Network(ports or board_ports(), Keys.read(keys), [board]) as network:
-            if board not in network.boards:
-                problems = [str(problem) for problem in network.problems if problem.id in (None, board)]
-                raise ValleyfillError("\n".join([f"no board {board} was found", *problems]))
-            reply = SerialBackend(network).send({board: request}).get(board)
+        hardware, fleet = (
+            Hardware(ports=tuple(ports or board_ports()), keys=keys),
+            fleet_from_stays({board: ()}),
+        )
+        with connect(ConnectOptions(hardware, Purpose.DRIVER, fleet)) as backend:
+            if board not in backend.ids:
+                raise ValleyfillError(f"no board {board} was found")
+            reply = backend.send({board: request}).get(board)
         if not isinstance(reply, Acknowledged):
             raise ValleyfillError(f"{board} {reply.reason if reply else explain(None)}")
     stdout.print(f"{board} has stored this {'as its default' if default else 'for one stay'}.")

@@ -33,8 +33,7 @@ def command(
     settings = read_broker_settings(broker, credentials, allow_plaintext=allow_plaintext)
     if bool(port) == bool(models):
         raise InputError("a gateway needs either --port for its boards, or --models")
-    ids = _read_ids(models) if models else []
-    fleet = fleet_from_stays(dict.fromkeys(ids, ()), buses=[""] * len(ids))
+    fleet = fleet_from_stays(dict.fromkeys(_read_ids(models) if models else (), ()))
     hardware, purpose = Hardware(ports=tuple(port or ()), keys=keys), Purpose.PLAN if models else Purpose.RUN
     # Being stopped is how a gateway's work ends.
     with (
@@ -54,4 +53,4 @@ def _read_ids(path: Path) -> list[str]:
             raise InputError(f"an id has at most {MAX_ID_BYTES} bytes", path, row)
     if not any(lines):
         raise InputError("there is no id in it. Put one on each line", path)
-    return list(dict.fromkeys(line for line in lines if line))
+    return [line for line in lines if line]

@@ -26,11 +26,11 @@ _IDLE_S = 0.2
 
 def gateway_name(username: str | None, ids: Collection[str]) -> str:
     """A name that survives a restart. Ports and host names repeat between sites, but chargers' ids do not."""
-    if username is None:
+    if username is None and ids:
         return f"site-{hashlib.sha256(min(ids).encode()).hexdigest()[:10]}"
-    if not re.fullmatch(NAME, username):
-        raise InputError("a gateway's username is part of its topics: up to 64 letters, digits and _ . @ -")
-    return username
+    if not re.fullmatch(NAME, username or ""):
+        raise InputError("the gateway needs a username for its topics: up to 64 letters, digits and _ . @ -")
+    return str(username)
 
 
 class Gateway:

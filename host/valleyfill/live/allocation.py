@@ -119,8 +119,8 @@ def _spare_kw(old: Allowances, slot: int, departure_slots: Ints) -> Floats:
     """
     later_kw = old.scheduled_kw[:, slot + 1 :]
     last = np.maximum(_ends(later_kw), departure_slots - slot - 1) - 1
-    pace_kw = old.scheduled_kw[:, slot:].max(axis=1, keepdims=True)
-    room_kw = (pace_kw - later_kw) * (np.arange(later_kw.shape[1]) < last[:, None])
+    peak_kw = old.scheduled_kw[:, slot:].max(axis=1, keepdims=True)
+    room_kw = (peak_kw - later_kw) * (np.arange(later_kw.shape[1]) < last[:, None])
     spare_kw: Floats = room_kw.sum(axis=1) * later_kw.any(axis=1)
     return spare_kw
 

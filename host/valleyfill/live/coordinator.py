@@ -40,7 +40,7 @@ class Coordinator:
         self._occupancy = Occupancy(site, record)
         self._arrivals = Arrivals(len(site.ids))
         self._unsure = np.ones(len(site.ids), dtype=bool)  # the charger may not hold what the record says
-        self._provisional = False  # see Proposal
+        self._provisional = False  # the last plan kept room for expected cars
         self._planned_slots: list[int] = []  # the slots before which the last few re-plans were made
         self._plan_s = 0.0  # how long the last of them took
         self._metered_slot: int | None = None

@@ -43,11 +43,11 @@ def expected_cars(
     ]
 
     count = np.arange(len(cars))
-    hosts = _spread(site, unused if len(cars) <= unused.sum() else empty, len(cars))
+    places = _spread(site, unused if len(cars) <= unused.sum() else empty, len(cars))
     cars = cars[np.argsort(count * _GOLDEN % 1)]
     return Fleet(
-        ids=tuple(site.names(hosts)),
-        buses=tuple(points[point] for point in site.point[hosts]),
+        ids=tuple(site.names(places)),
+        buses=tuple(points[point] for point in site.point[places]),
         charger=count,
         arrival_s=cars["arrival_s"],
         departure_s=np.full(len(cars), night.end_s),

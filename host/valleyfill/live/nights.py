@@ -10,7 +10,7 @@ from valleyfill.problem.horizon import Horizon
 _DAY_S = 86400
 
 
-def night_number(horizon: Horizon, number: int) -> Horizon:
+def nth_night(horizon: Horizon, number: int) -> Horizon:
     """Night 0 is the scenario's own. A horizon of more than a day repeats after whole days.
 
     Where the clocks go forward and a night would run into the next, it loses its last slots.
@@ -29,7 +29,7 @@ def number_at(horizon: Horizon, now_s: float) -> int:
     """The night that is under way, or else the next."""
     period_s = _DAY_S * math.ceil(horizon.slots * horizon.slot_s / _DAY_S)
     number = int((now_s - horizon.start_s) // period_s) - 1
-    while night_number(horizon, number).end_s <= now_s:
+    while nth_night(horizon, number).end_s <= now_s:
         number += 1
     return number
 

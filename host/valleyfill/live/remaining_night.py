@@ -5,21 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from valleyfill.arrays import Floats, Ints
+from valleyfill.chargers.combined import CombinedPlanners
 from valleyfill.chargers.model.planners import ModelPlanners
-from valleyfill.chargers.planning import (
-    ANY_SLICE_ROWS,
-    Action,
-    BoardFigures,
-    InitialState,
-    Planners,
-    Prices,
-    Schedules,
-    Slices,
-    Step,
-    Sums,
-    join_initial_states,
-    join_sums,
-)
+from valleyfill.chargers.planning import ANY_SLICE_ROWS, Action, Planners, Prices, Step, Sums
 from valleyfill.grid.base import Flow, Grid
 from valleyfill.methods import exact
 from valleyfill.methods.base import Duals, Outcome, Round, SolveOptions
@@ -61,29 +49,13 @@ class _NoRoom(Exception):
     """The real cars and the expected ones do not fit together."""
 
 
-class _WithExpected:
-    """`Planners` in which expected cars plan beside the real ones, but never take energy from them."""
-
-    def __init__(self, real: Planners, expected: ModelPlanners) -> None:
-        self._real, self._expected = real, expected
-
-    def begin(self, *, empty: bool = False) -> InitialState:
-        return join_initial_states([self._real.begin(empty=empty), self._expected.begin(empty=empty)])
-
-    def set_slices(self, slices: Slices) -> None:
-        self._real.set_slices(slices)
-        self._expected.set_slices(slices)
+class _WithExpected(CombinedPlanners):
+    """The real cars and the expected ones. It stops a plan in which the real ones would have to go short."""
 
     def update(self, step: Step, prices: tuple[Prices, ...]) -> Sums:
         if step.action != Action.FLATTEN:
             raise _NoRoom
-        return join_sums([self._real.update(step, prices), self._expected.update(step, prices)])
-
-    def finish(self, *, kept: bool = False) -> Schedules:
-        return self._real.finish(kept=kept)
-
-    def figures(self) -> BoardFigures | None:
-        return self._real.figures()
+        return super().update(step, prices)
 
 
 def solve_remaining(
@@ -98,13 +70,12 @@ def solve_remaining(
     options = replace(options, tolerance=_TOLERANCE)
     if not expected.ids:
         return exact.solve(grid, planners, options, warm)
-    first = grid.first_slot
-    rest = replace(night, start_s=night.start_s + first * night.slot_s, slots=night.slots - first)
+    rest = night.from_slot(grid.first_slot)
     expected_planners = ModelPlanners(expected, rest, grid.points, slice_rows=ANY_SLICE_ROWS)
     tried: list[Round] = []
     try:
         return exact.solve(
-            grid, _WithExpected(planners, expected_planners), replace(options, on_round=tried.append), warm
+            grid, _WithExpected([planners, expected_planners]), replace(options, on_round=tried.append), warm
         )
     except _NoRoom:
         grid.baseline_kw = grid.baseline_kw + expected_planners.finish().kw.sum(axis=0)

@@ -12,10 +12,10 @@ from valleyfill.assessment import assess
 from valleyfill.chargers.model.projection import fill_in_order
 from valleyfill.chargers.planning import BoardFigures, Schedules
 from valleyfill.inputs.scenario import Scenario
+from valleyfill.live.loaded_night import LoadedNight
 from valleyfill.live.night_record import NightRecord, ObservedStay
 from valleyfill.live.nights import drivers_on
 from valleyfill.live.occupancy import UNSEEN
-from valleyfill.live.open_night import OpenNight
 from valleyfill.live.options import RunOptions
 from valleyfill.methods.base import Outcome, Round
 from valleyfill.problem.fleet import Fleet, Stay, fleet_from_stays
@@ -46,11 +46,11 @@ class NightResult(Plan):
 Save = Callable[[NightResult, list[Path]], None]  # writes a night's results into each folder
 
 
-def write_results(scenario: Scenario, options: RunOptions, save: Save, opened: OpenNight) -> NightResult:
+def write_results(scenario: Scenario, options: RunOptions, save: Save, loaded: LoadedNight) -> NightResult:
     """The output folder has the latest night that has begun, and its folder nights/ has each of them."""
-    out, record, night = options.out, opened.record, opened.record.night
+    out, record, night = options.out, loaded.record, loaded.record.night
     drivers = drivers_on(scenario.fleet, scenario.horizon, night) if options.simulate else None
-    result = _night_result(opened, options, drivers)
+    result = _night_result(loaded, options, drivers)
     begun = record.progress.closed or record.progress.slots_watched > 0
     folders = [out] if begun or not (out / "summary.json").exists() else []
     if begun and (not options.simulate or (options.nights or 1) > 1):
@@ -59,12 +59,12 @@ def write_results(scenario: Scenario, options: RunOptions, save: Save, opened: O
     return result
 
 
-def _night_result(opened: OpenNight, options: RunOptions, drivers: Fleet | None) -> NightResult:
+def _night_result(loaded: LoadedNight, options: RunOptions, drivers: Fleet | None) -> NightResult:
     """A rehearsal is judged against its `drivers`, and a real night against what the chargers report.
 
     A re-plan that stopped early is a problem if a car is short, or if the user set `max_rounds`.
     """
-    scenario, grid, record, method = opened.scenario, opened.grid, opened.record, options.method
+    scenario, grid, record, method = loaded.scenario, loaded.grid, loaded.record, options.method
     night, progress = record.night, record.progress
     drawn_kwh = record.drawn_kw.sum(axis=1) * night.slot_hours
     fleet = drivers or _observed_fleet(scenario.fleet, record, drawn_kwh)

@@ -1,4 +1,4 @@
-"""A whole run: the journal and the chargers are opened, and one night follows another."""
+"""A whole run: the journal and the chargers are loaded, and one night follows another."""
 
 import logging
 import time
@@ -21,9 +21,9 @@ from valleyfill.live.clock import Clock, WallClock, poll_interval_s
 from valleyfill.live.coordinator import Coordinator
 from valleyfill.live.event_log import LOG, log_event
 from valleyfill.live.journal import Journal, open_journal
+from valleyfill.live.loaded_night import LoadedNight
 from valleyfill.live.night_record import NightProgress, NightRecord
-from valleyfill.live.nights import night_number, number_at
-from valleyfill.live.open_night import OpenNight
+from valleyfill.live.nights import nth_night, number_at
 from valleyfill.live.options import RunOptions, run_identity
 from valleyfill.live.results import NightResult, Save, write_results
 from valleyfill.live.site import Site, Statuses
@@ -40,7 +40,7 @@ def load(path: Path, options: RunOptions) -> Scenario:
     """By the time a real run is started again, its baseline file may hold only the coming nights."""
 
     def tonight(own: Horizon) -> Horizon:
-        return night_number(own, max(number_at(own, time.time()), 0))
+        return nth_night(own, max(number_at(own, time.time()), 0))
 
     scenario = load_scenario(path, or_baseline_of=None if options.simulate else tonight)
     for warning in scenario.warnings:
@@ -54,7 +54,7 @@ def run(scenario: Scenario, options: RunOptions, save: Save, show: Show) -> Nigh
         open_run(scenario, options, run_identity(scenario, options), save, show) as nights,
         connect(ConnectOptions(options.hardware, Purpose.RUN, scenario.fleet)) as backend,
     ):
-        return nights.carry_on(backend, WallClock(), options.nights)
+        return nights.run_nights(backend, WallClock(), options.nights)
 
 
 @contextmanager
@@ -88,22 +88,22 @@ class Run:
         self._scenario, self._options, self._journal, self._points = scenario, options, journal, points
         self._show = show
         self.report = partial(write_results, scenario, options, save)
-        self._last_closed: OpenNight | None = None
+        self._last_closed: LoadedNight | None = None
 
     def last_night(self) -> LastNight | None:
         for start_s, progress in self._journal.nights(1):
             return LastNight(number_at(self._scenario.horizon, start_s), NightProgress(**progress))
         return None
 
-    def open_night(self, number: int) -> OpenNight:
-        night = night_number(self._scenario.horizon, number)
-        return OpenNight(self._scenario, NightRecord(self._journal, self._scenario.fleet.ids, night))
+    def load_night(self, number: int) -> LoadedNight:
+        night = nth_night(self._scenario.horizon, number)
+        return LoadedNight(self._scenario, NightRecord(self._journal, self._scenario.fleet.ids, night))
 
-    def carry_on(self, backend: Backend, clock: Clock, nights: int | None) -> NightResult:
+    def run_nights(self, backend: Backend, clock: Clock, nights: int | None) -> NightResult:
         """Runs so many more nights, or until it is stopped. Returns the last, as far as it came."""
         site, number = Site(self._scenario.fleet, self._points, backend), self._first_night(clock)
         # A night that is over is opened only to read its meters, and is not one of those asked for.
-        over = clock.now() >= night_number(self._scenario.horizon, number).end_s
+        over = clock.now() >= nth_night(self._scenario.horizon, number).end_s
         for done in count(0 if over else 1):
             result = self._run_night(number, site, clock)
             if (nights is not None and done >= nights) or self._options.stop.is_set():
@@ -121,21 +121,21 @@ class Run:
             return self._night_at(clock)
         number, progress = last
         if number > self._night_at(clock):
-            date = night_number(self._scenario.horizon, number).time(0).date()
+            date = nth_night(self._scenario.horizon, number).time(0).date()
             cause = (
                 f"this run has reached {date} already. Check the computer's clock, or choose another --out"
             )
             raise InputError(cause, self._options.out)
         if progress.closed:
-            self._last_closed = self.open_night(number)
+            self._last_closed = self.load_night(number)
             self.report(self._last_closed)  # a kill may have come before its results were written
             return max(number + 1, self._night_at(clock))
         for start_s, _ in self._journal.nights(2)[1:]:
-            self._last_closed = self.open_night(number_at(self._scenario.horizon, start_s))
+            self._last_closed = self.load_night(number_at(self._scenario.horizon, start_s))
         return number
 
     def _run_night(self, number: int, site: Site, clock: Clock) -> NightResult:
-        tonight, options = self.open_night(number), self._options
+        tonight, options = self.load_night(number), self._options
         record, night = tonight.record, tonight.record.night
         _log_start(record, clock.now())
         objective = self._scenario.objective

@@ -2,7 +2,9 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cache, partial
+from operator import attrgetter
 
 import numpy as np
 
@@ -41,15 +43,13 @@ class Site:
 
     def __init__(self, fleet: Fleet, points: Sequence[str], backend: Backend) -> None:
         self.ids, self.point = fleet.ids, fleet.points_of(points)
-        self.max_kw, self._fleet_min_kw = np.zeros((2, len(self.ids)))  # the highest that any row gives
-        np.maximum.at(self.max_kw, fleet.charger, fleet.max_kw)
-        np.maximum.at(self._fleet_min_kw, fleet.charger, fleet.min_kw)
+        self.max_kw, self._fleet_min_kw = fleet.highest(fleet.max_kw), fleet.highest(fleet.min_kw)
         self.min_kw = self._fleet_min_kw  # an allowance below this stops the car
         self.kw_per_amp = np.zeros(len(self.ids))  # as last heard
         self.capabilities: dict[str, Capabilities] = {}
         self._chargers = fleet_from_stays(dict.fromkeys(self.ids, ()), fleet.buses)
         self._points, self._backend = points, backend
-        self._reported: set[tuple[str, Refused]] = set()
+        self._warn_once = cache(partial(_log.warning, "%s"))
         self._searched_s: float | None = None
 
     def names(self, chargers: Ints) -> list[str]:
@@ -57,20 +57,23 @@ class Site:
 
     def poll(self, night: Horizon, now_s: float) -> Statuses:
         replies = self._ask(dict.fromkeys(self.ids, requests.Poll(night, now_s)), Status)
-        silent = Status()
-        rows = [tuple(vars(replies.get(name, silent)).values()) for name in self.ids]
-        column = dict(zip(vars(silent), np.array(rows).reshape(-1, len(vars(silent))).T, strict=True))
-        heard = np.array([name in replies for name in self.ids], dtype=bool)
+        heard, silent = np.array([name in replies for name in self.ids], dtype=bool), Status()
+        rows = [replies.get(name, silent) for name in self.ids]
+        column = {
+            name: np.array([*map(attrgetter(name), rows)], type(zero)) for name, zero in vars(silent).items()
+        }
         self.kw_per_amp = np.where(heard, column.pop("watts_per_amp") / 1000, self.kw_per_amp)
         self._describe([name for name in replies if replies[name].restarted or name not in self.capabilities])
         self._search(now_s)
         draw_kw, fallback_kw = column.pop("draw_w") / 1000, column.pop("fallback_w") / 1000
-        flags = {name: values > 0 for name, values in column.items()}
-        return Statuses(heard, **flags, draw_kw=draw_kw, fallback_kw=fallback_kw)
+        return Statuses(heard, **column, draw_kw=draw_kw, fallback_kw=fallback_kw)
 
     def read_meters(self, night: Horizon) -> dict[str, MeterRecord]:
-        replies = self._ask(dict.fromkeys(self.ids, requests.ReadMeter(round(night.start_s))), MeterRecord)
-        return {name: meter for name, meter in replies.items() if len(meter.drawn_j) == night.slots}
+        meters = self._ask(dict.fromkeys(self.ids, requests.ReadMeter(round(night.start_s))), MeterRecord)
+        for name in [name for name, meter in meters.items() if len(meter.drawn_j) != night.slots]:
+            self._warn_once(f"{name} reports a meter record that does not fit the night. Upgrade valleyfill")
+            del meters[name]
+        return meters
 
     def planners(
         self, night: Horizon, first_slot: int, chargers: Ints, warm_kw: Floats | None = None
@@ -79,14 +82,10 @@ class Site:
 
         `chargers` is in rising order. `warm_kw` [len(chargers), slot - first_slot] is where to start from.
         """
-        names = self.names(chargers)
-        ready = self._ask(
-            dict.fromkeys(names, requests.PrepareReplan(round(night.start_s), first_slot)), Acknowledged
-        )
-        rest = replace(
-            night, start_s=round(night.start_s) + first_slot * night.slot_s, slots=night.slots - first_slot
-        )
-        plan = PlanRequest(self._chargers.select(chargers), rest, self._points, False, warm_kw).only(ready)
+        names, prepare = self.names(chargers), requests.PrepareReplan(round(night.start_s), first_slot)
+        ready = self._ask(dict.fromkeys(names, prepare), Acknowledged)
+        fleet, rest = self._chargers.select(chargers), night.from_slot(first_slot)
+        plan = PlanRequest(fleet, rest, self._points, load_stays=False, warm_kw=warm_kw).only(ready)
         return chargers[np.flatnonzero([name in ready for name in names])], self._backend.planners(plan)
 
     def send_allowances(
@@ -129,7 +128,6 @@ class Site:
         """A charger that refuses counts as silent, and the user is told why, once."""
         replies = self._backend.send(sent) if sent else {}
         for name, reply in replies.items():
-            if isinstance(reply, Refused) and (name, reply) not in self._reported:
-                self._reported.add((name, reply))
-                _log.warning("%s %s", name, reply.reason)
+            if isinstance(reply, Refused):
+                self._warn_once(f"{name} {reply.reason}")
         return {name: reply for name, reply in replies.items() if isinstance(reply, expected)}

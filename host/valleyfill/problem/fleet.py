@@ -54,6 +54,12 @@ class Fleet:
         """[charger, ...] The sum of `values` [stay, ...] over each charger's stays."""
         return sum_by(self.charger, values, len(self.ids))
 
+    def highest(self, values: Floats) -> Floats:
+        """[charger] The highest of `values` [stay] over each charger's stays, or zero if it has none."""
+        highest = np.zeros(len(self.ids))
+        np.maximum.at(highest, self.charger, values)
+        return highest
+
     def need_kwh(self, horizon: Horizon) -> Floats:
         """[stay] What the grid is to supply: the whole request, capped at what the stay allows."""
         stay_s = np.minimum(self.departure_s, horizon.end_s) - np.maximum(self.arrival_s, horizon.start_s)
@@ -97,12 +103,12 @@ def stays_by_charger(fleet: Fleet) -> dict[str, list[Stay]]:
     return stays
 
 
-def fleet_from_stays(stays: Mapping[str, Sequence[Stay]], buses: Sequence[str]) -> Fleet:
-    """The inverse of `stays_by_charger`. `buses` [charger] is in the order of the mapping's ids."""
+def fleet_from_stays(stays: Mapping[str, Sequence[Stay]], buses: Sequence[str] = ()) -> Fleet:
+    """The inverse of `stays_by_charger`. `buses` [charger] may be left out where nothing is planned."""
     flat = [stay for own in stays.values() for stay in own]
     return Fleet(
         ids=tuple(stays),
-        buses=tuple(buses),
+        buses=tuple(buses) or ("",) * len(stays),
         charger=np.array([row for row, own in enumerate(stays.values()) for _ in own], dtype=np.intp),
         arrival_s=np.array([stay.arrival_ms / 1000 for stay in flat]),
         departure_s=np.array([stay.departure_ms / 1000 for stay in flat]),

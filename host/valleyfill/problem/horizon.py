@@ -31,6 +31,9 @@ class Horizon:
         """[slot + 1] Each slot's start, and the last one's end, in seconds since the epoch."""
         return self.start_s + self.slot_s * np.arange(self.slots + 1, dtype=np.float64)
 
+    def from_slot(self, slot: int) -> "Horizon":
+        return Horizon(self.start_s + slot * self.slot_s, self.zone, self.slots - slot, self.slot_s)
+
     def time(self, slot: int) -> datetime:
         """When a slot starts, on the local clock."""
         return datetime.fromtimestamp(self.start_s + slot * self.slot_s, self.zone)

@@ -3,13 +3,12 @@
 import threading
 from bisect import bisect_right
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from valleyfill.chargers.simulated_events import Plug, PowerCut
 from valleyfill.live.coordinator import SETTLING_S
-from valleyfill.live.nights import drivers_on, night_number, number_at
+from valleyfill.live.nights import drivers_on, nth_night, number_at
 from valleyfill.problem.fleet import Fleet
 from valleyfill.problem.horizon import Horizon
 from valleyfill.simulation.events import driver_events
@@ -25,24 +24,29 @@ class SimulatedClock:
     """Every night has the drivers of the fleet file, whose own night is `first`.
 
     It stops as each slot is about to begin, and at the first poll after anything has happened. It skips the
-    other polls, which would bring nothing new. That tells the coordinator nothing ahead of time.
+    other polls, which would bring nothing new. Skipping them gives no knowledge of the future.
     """
 
-    def __init__(self, simulator: Simulator, fleet: Fleet, first: Horizon, script: FaultScript) -> None:
+    def __init__(
+        self, simulator: Simulator, fleet: Fleet, first: Horizon, script: FaultScript, start_s: float
+    ) -> None:
+        """It shows `start_s` until the simulator has begun."""
+        self._start_s = start_s
         self._simulator, self._fleet, self._first, self._script = simulator, fleet, first, script
 
     def now(self) -> float:
-        return max(self._simulator.now_s, self._first.start_s)
+        return self._simulator.now_s if np.isfinite(self._simulator.now_s) else self._start_s
 
     def polls(self, night: Horizon, interval_s: float, stop: threading.Event) -> Iterator[None]:
-        number = number_at(self._first, night.start_s)
+        simulator, number = self._simulator, number_at(self._first, night.start_s)
         faults = draw_faults(self._script, self._fleet.ids, night, number)
         drivers = faults.delay_arrivals(driver_events(drivers_on(self._fleet, self._first, night), night))
         events = sorted([*faults.events, *drivers], key=lambda event: event.at_s)
-        if number:  # where a night begins as the last one ends, its events must not count as past
-            earliest_s = night_number(self._first, number - 1).end_s + 1e-3
-            events = [replace(event, at_s=max(event.at_s, earliest_s)) for event in events]
         times_s = [event.at_s for event in events]
+        last_end_s = nth_night(self._first, number - 1).end_s
+        # Where a night begins as the last one ends, the clock is already there, but its events are still due.
+        if number and simulator.now_s == night.start_s == last_end_s and not simulator.stood_still:
+            simulator.advance(night.start_s, events[: bisect_right(times_s, night.start_s)])
 
         due_s = [outage.to_s for outage in faults.outages]
         due_s += [event.at_s for event in events if isinstance(event.what, Plug)]
@@ -58,10 +62,8 @@ class SimulatedClock:
                 continue
             if stop.is_set():
                 return
-            if now_s > (last_s := self._simulator.now_s):
-                self._simulator.advance(
-                    now_s, events[bisect_right(times_s, last_s) : bisect_right(times_s, now_s)]
-                )
+            if now_s > (last_s := simulator.now_s):
+                simulator.advance(now_s, events[bisect_right(times_s, last_s) : bisect_right(times_s, now_s)])
             if any(last_s < outage.to_s <= now_s for outage in faults.outages):
                 raise CoordinatorStopped
             if now_s < night.end_s:

@@ -142,23 +142,23 @@ def _with_fault(car: CarBehaviour, fault: Fault) -> CarBehaviour:
 
 
 def _explain(error: ValidationError) -> str:
-    flaw = min(error.errors(), key=lambda flaw: flaw["type"] != "extra_forbidden")
-    location = flaw["loc"]
+    detail = min(error.errors(), key=lambda detail: detail["type"] != "extra_forbidden")
+    location = detail["loc"]
     within = len(location) > 2
     place = f"[[fault]] number {int(location[1]) + 1}: " if within else ""
     key = str(location[2 if within else 0])
-    if flaw["type"] == "extra_forbidden":
+    if detail["type"] == "extra_forbidden":
         return (
             f'{place}unknown key "{key}"{did_you_mean(key, (Fault if within else FaultScript).model_fields)}'
         )
-    if flaw["type"] == "missing":
+    if detail["type"] == "missing":
         return f"{place}{key} is missing"
     shapes = {
         "fault": "must be [[fault]] tables",
         "at": 'must be like "22:30"',
         "ids": 'must be like ["ev1"]',
     }
-    return f"{place}{key} {shapes.get(key) or flaw['msg'].replace('Input should', 'must')}"
+    return f"{place}{key} {shapes.get(key) or detail['msg'].replace('Input should', 'must')}"
 
 
 def _check_fault(fault: Fault, ids: Sequence[str], night: Horizon) -> str | None:

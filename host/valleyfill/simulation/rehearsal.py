@@ -16,8 +16,8 @@ from valleyfill.inputs.scenario import Scenario
 from valleyfill.live.database import Database
 from valleyfill.live.event_log import CAR_LOG, log_event
 from valleyfill.live.journal import another_run
-from valleyfill.live.nights import night_number, number_at
-from valleyfill.live.open_night import same_baseline
+from valleyfill.live.loaded_night import same_baseline
+from valleyfill.live.nights import nth_night, number_at
 from valleyfill.live.options import RunOptions, run_identity
 from valleyfill.live.results import NightResult, Save
 from valleyfill.live.run import Show, open_run
@@ -32,7 +32,7 @@ _RESTARTED = "the coordinator was stopped, and starts from its journal"
 
 def rehearse(scenario: Scenario, options: RunOptions, save: Save, show: Show) -> NightResult:
     """Carries on from wherever the journal ends, and returns the last night, as far as it came."""
-    fleet, first, nights = scenario.fleet, night_number(scenario.horizon, 0), options.nights or 1
+    fleet, first, nights = scenario.fleet, nth_night(scenario.horizon, 0), options.nights or 1
     script = read_faults(options.faults, fleet.ids, first) if options.faults else FaultScript()
     with ExitStack() as stack:
         run = stack.enter_context(
@@ -42,9 +42,9 @@ def rehearse(scenario: Scenario, options: RunOptions, save: Save, show: Show) ->
             for path in options.out.glob(f"{replay_log.FILE}*"):  # left by a journal that was deleted
                 path.unlink()
         elif last.progress.closed and last.number + 1 >= nights:
-            if not same_baseline(run.open_night(0).scenario.baseline, scenario.baseline):
+            if not same_baseline(run.load_night(0).scenario.baseline, scenario.baseline):
                 raise another_run(options.out, "baseline")
-            night = run.open_night(last.number)
+            night = run.load_night(last.number)
             log_event(logging.INFO, first, night.record.night.end_s, "this simulation has already ended")
             return run.report(night)
 
@@ -53,10 +53,11 @@ def rehearse(scenario: Scenario, options: RunOptions, save: Save, show: Show) ->
         simulator = stack.enter_context(
             simulate(fleet, first.slots, options.hardware, options.out / replay_log.FILE)
         )
-        clock = SimulatedClock(simulator, fleet, first, script)
+        number = last.number + last.progress.closed if last else 0
+        clock = SimulatedClock(simulator, fleet, first, script, nth_night(first, number).start_s)
         while True:
             try:
-                return run.carry_on(simulator, clock, nights - number_at(first, clock.now()))
+                return run.run_nights(simulator, clock, nights - number_at(first, clock.now()))
             except CoordinatorStopped:
                 log_event(logging.WARNING, first, clock.now(), _RESTARTED)
 

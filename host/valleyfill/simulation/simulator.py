@@ -26,6 +26,7 @@ class Simulator(Backend):
 
     def __init__(self, ids: Sequence[str], backend: Backend, log: ReplayLog | None = None) -> None:
         self.now_s = -math.inf  # how far the chargers have come
+        self.stood_still = False  # the last advance played events without any time passing
         self._ids, self._backend, self._log = ids, backend, log
         self._unlinked: set[str] = set()
         self._off_until_s: dict[str, float] = {}
@@ -67,6 +68,7 @@ class Simulator(Backend):
 
     def _advance(self, until_s: float, events: Sequence[Event]) -> None:
         """Chargers do not act on each other, so each is taken through its own events alone."""
+        self.stood_still = until_s == self.now_s
         if self.now_s == -math.inf:
             self.now_s = min([until_s, *(event.at_s for event in events)])
         reached_ms = dict.fromkeys(self._ids, round(1000 * self.now_s))

@@ -1,6 +1,5 @@
 """Stand-ins for boards: the firmware's own control code under CPython, with the NumPy model as planner."""
 
-from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from types import SimpleNamespace
@@ -10,14 +9,18 @@ import numpy as np
 
 from valleyfill.chargers.base import Backend, ConnectOptions, PlanRequest
 from valleyfill.chargers.model.planners import SLICE_ROWS, ModelPlanners
-from valleyfill.chargers.requests import Poll, R, Refused, Request
+from valleyfill.chargers.requests import Poll, R, Refused, Request, Simulate
 from valleyfill.chargers.serial.live import in_process, send_packed
+from valleyfill.chargers.simulated_events import Reset
 from valleyfill.problem.fleet import fleet_from_stays
 from vfcharger.control.store import StateStore
 from vfcharger.simulation.service import SimulationService
 
 _MOST_SLOTS = 0xFFFF
-_NO_CLOCK = Refused("is a model, which can plan and rehearse but has no clock. A real run needs boards")
+_NOT_REHEARSING = Refused(
+    "is a model that no rehearsal has set up. A real run needs boards. "
+    "If its gateway has restarted during a rehearsal, the same command carries on"
+)
 
 
 @contextmanager
@@ -29,10 +32,7 @@ class ModelBackend(Backend):
     def __init__(self, ids: Collection[str], slice_rows: int | None = None) -> None:
         self._ids = dict.fromkeys(ids)
         self._slice_rows = SLICE_ROWS if slice_rows is None else slice_rows
-        # A plan needs none of these, so each is made when it is first used.
-        self.services: dict[str, Any] = defaultdict(
-            lambda: SimulationService({}, _MemoryStore(), SimpleNamespace(stays=[]), _MOST_SLOTS)
-        )
+        self.services: dict[str, Any] = {}  # of the chargers that are in a rehearsal
 
     @property
     def ids(self) -> Collection[str]:
@@ -60,8 +60,13 @@ class ModelBackend(Backend):
     def send(self, requests: Mapping[str, Request[R]]) -> dict[str, R | Refused]:
         requests = {name: request for name, request in requests.items() if name in self._ids}
         first = next(iter(requests.values()), None)
-        if isinstance(first, Poll) and first.clock_runs:
-            return dict.fromkeys(requests, _NO_CLOCK)
+        if isinstance(first, Simulate) and isinstance(first.event, Reset):
+            for name in requests.keys() - self.services.keys():
+                self.services[name] = SimulationService(
+                    {}, _MemoryStore(), SimpleNamespace(stays=[]), _MOST_SLOTS
+                )
+        if (isinstance(first, Poll) and first.clock_runs) or not requests.keys() <= self.services.keys():
+            return dict.fromkeys(requests, _NOT_REHEARSING)
         return send_packed(requests, in_process(self.services))
 
 

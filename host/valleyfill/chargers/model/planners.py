@@ -50,8 +50,7 @@ class ModelPlanners:
         self._point = self._charger_point[fleet.charger]
         self._by_point = _adder(self._point, len(points))
         self._by_charger = _adder(fleet.charger, len(fleet.ids))
-        self._charger_rating = np.zeros(len(fleet.ids))
-        np.maximum.at(self._charger_rating, fleet.charger, fleet.max_kw)
+        self._charger_rating = fleet.highest(fleet.max_kw)
         self._rating = self._charger_rating[fleet.charger]
 
         self._cap = fleet.cap_kw(horizon)
@@ -87,7 +86,7 @@ class ModelPlanners:
         if step.accept:
             self._accept()
         price = point_prices(self._slices, prices, precise=step.precise)
-        self._choose_slots(step.relaxed)
+        self._choose_slots(*step.relaxed)
         if step.action == Action.TRIM:
             self._trim(price)
         elif step.size > 0:
@@ -136,8 +135,8 @@ class ModelPlanners:
     def _accept(self) -> None:
         self._need = np.minimum(self._need, self._kw.sum(axis=1))
 
-    def _choose_slots(self, relaxed: tuple[int, int]) -> None:
-        bound = self._has_minimum & ~((relaxed[0] <= self._bucket) & (self._bucket < relaxed[1]))
+    def _choose_slots(self, first: int, end: int) -> None:
+        bound = self._has_minimum & ~((first <= self._bucket) & (self._bucket < end))
         released = self._chosen & ~bound
         self._low[released], self._high[released] = 0, self._cap[released]
         for stay in np.flatnonzero(bound & ~self._chosen).tolist():

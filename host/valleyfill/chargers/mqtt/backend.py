@@ -23,7 +23,8 @@ from valleyfill.wording import abbreviate
 log = logging.getLogger(__name__)
 
 _ASSUMED: Any = Capabilities()  # of a charger behind a gateway that cannot ask it
-_PROMPT_S = 5.0  # a real run waits no longer for a lost gateway, and a poll may grow no older
+_RUN_WAIT_S = 5.0  # how long a real run waits for a lost gateway
+_POLL_EXPIRY_S = 5.0
 
 
 @contextmanager
@@ -50,7 +51,7 @@ def open_backend(urls: Sequence[str], options: ConnectOptions) -> Iterator[Backe
             )
         log.info("%d gateways have %d boards", len(set(owners.values())), len(ids) - len(missing))
         # In a real run, the leases cover for a lost gateway. A plan or a rehearsal has time to wait for it.
-        wait_s = min(_PROMPT_S, settings.return_s) if options.purpose is Purpose.RUN else settings.return_s
+        wait_s = min(_RUN_WAIT_S, settings.return_s) if options.purpose is Purpose.RUN else settings.return_s
         yield GatewayBackend(pool, wait_s)
 
 
@@ -90,7 +91,9 @@ class GatewayBackend(Backend):
             if name in owners:
                 parts[owners[name]][name] = by_id[name]
         # A poll tells the time, so a late one would set the chargers' clocks back.
-        until_s = self._pool.clock_s + _PROMPT_S if isinstance(example, Poll) and example.clock_runs else None
+        until_s = (
+            self._pool.clock_s + _POLL_EXPIRY_S if isinstance(example, Poll) and example.clock_runs else None
+        )
         # A restarted gateway is asked again, except to let simulated time pass, which it may have done.
         repeat = not isinstance(example, Simulate)
         sources = {gateway: _source(task(part, until_s), repeat) for gateway, part in parts.items()}

@@ -39,7 +39,7 @@ class GatewayPool:
     """A context manager, for one caller at a time. Its calls raise if another coordinator has the topic."""
 
     def __init__(self, settings: BrokerSettings, interrupted: Callable[[], object] = lambda: False) -> None:
-        """`interrupted` says whether the user has asked to wind up, by Ctrl-C or a deadline."""
+        """`interrupted` says whether the user has asked to stop, by Ctrl-C or a deadline."""
         self.settings, self._interrupted, self._election = settings, interrupted, LeaderElection()
         self._gateways: dict[str, GatewayState] = {}
         self._heard_from: set[str] = set()  # the gateways heard from since the caller last looked

@@ -42,7 +42,7 @@ class GatewayProxy:
 
     def __init__(self, name: str, begin: Begin, points: Ints, most_kw: Floats) -> None:
         self.name, self.begin, self.points = name, begin, points
-        self.synchronized: Epoch | None = None  # the epoch in which the gateway has taken just `_taken`
+        self.synchronized: Epoch | None = None  # the epoch in which it has taken the recorded rounds
         self.distrusted: Epoch | None = None  # the epoch in which it failed, or gave an implausible answer
         self._most_kw = most_kw
         self._ceiling_kw: Floats = np.bincount(begin.point, most_kw * _SLACK, len(points)).astype(float)
@@ -80,7 +80,7 @@ class GatewayProxy:
         return self._last
 
     def missed(self, round_: RecordedRound) -> Sums:
-        """Its last sums, as if it could not move. On its return it takes this round's flags, but no step."""
+        """Its last sums, as if it could not move. On its return it replays `keep` and `accept` at step 0."""
         self.synchronized = None
         if round_.step.keep or round_.step.accept:
             relaxed = self._taken[-1].step.relaxed if self._taken else Step.relaxed

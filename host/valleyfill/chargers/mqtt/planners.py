@@ -103,8 +103,7 @@ class GatewayPlanners:
                 rows_of[owners[name]].append(row)
         most_kw, stays = np.full(len(fleet.ids), _MOST_KW), None
         if request.load_stays:
-            most_kw, stays = np.zeros(len(fleet.ids)), stays_by_charger(fleet)
-            np.maximum.at(most_kw, fleet.charger, fleet.max_kw)
+            most_kw, stays = fleet.highest(fleet.max_kw), stays_by_charger(fleet)
         proxies, grid_point = [], fleet.points_of(request.points)
         for gateway, rows in sorted(rows_of.items()):  # sorted, so that the same sums are added the same way
             ids = tuple(fleet.ids[row] for row in rows)

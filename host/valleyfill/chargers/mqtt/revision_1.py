@@ -7,10 +7,10 @@ a field that it does not know, so the coordinator must refuse to send it one.
 from valleyfill.chargers.base import Backend
 from valleyfill.chargers.mqtt.messages import Begin, Finish, Relay, Relayed, Update
 from valleyfill.chargers.planning import Slices, Step
-from valleyfill.chargers.requests import OpaqueReply, OpaqueRequest
+from valleyfill.chargers.requests import OpaqueReply, OpaqueRequest, Refused
 from valleyfill.errors import ValleyfillError
 
-# These lists never grow. A later field must default to None, in which case it is not sent.
+# The fields that 0.1 knows; do not add to them. A later field must default to None, which is not sent.
 _KNOWN_FIELDS: dict[type, set[str]] = {
     Begin: {"start_s", "slots", "slot_s", "ids", "point", "empty", "stays", "warm_kw"},
     Update: {"step", "signal", "duals", "slices"},
@@ -34,6 +34,9 @@ def serve_relay(backend: Backend, relay: Relay) -> Relayed:
     replies = backend.send(
         {name: OpaqueRequest(relay.request, data) for name, data in relay.payloads.items()}
     )
+    for name, reply in replies.items():
+        if isinstance(reply, Refused):
+            raise ValleyfillError(f"{name} {reply.reason}")
     heard = {name: reply for name, reply in replies.items() if isinstance(reply, OpaqueReply)}
     return Relayed(
         replies={name: reply.payload for name, reply in heard.items() if reply.refusal is None},

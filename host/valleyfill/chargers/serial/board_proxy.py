@@ -74,14 +74,14 @@ class BoardProxy:
         self.rating_kw, self.outlines = yield from self._send_begin()
         self.uploads, self.uncontrolled = [], []
         for index, outline in enumerate(self.outlines):
-            reply = yield _step_request(0, 0, index, planning.UNCONTROLLED, 0, 1)
+            reply = yield _step_request(index, planning.UNCONTROLLED)
             self.uncontrolled.append(read_upload(reply, outline, False))
             upload = Upload.of(
                 np.zeros(outline.length) if warm_kw is None else warm_kw[outline.slots], outline
             )
             yield from self._load(index, upload)
             if not empty:  # with no prices, a step is a projection
-                reply = yield _step_request(0, 0, index, planning.FLATTEN, 1, 1)
+                reply = yield _step_request(index, planning.FLATTEN, size=1)
                 upload = read_upload(reply, outline, False)
             self.uploads.append(replace(upload, change=0.0))
         self.joined = self.synchronized = True
@@ -105,13 +105,13 @@ class BoardProxy:
         """Takes the round for each stay that has not had it. Prices that the board lacks are sent again."""
         step, group = round_.step, self._slice[0]
         frames = len(round_.frames[group])
-        confine = not step.relaxed[0] <= self.bucket < step.relaxed[1]
+        confine = self.bucket not in range(*step.relaxed)
         flags = step.action | planning.ACCEPT * step.accept | planning.CONFINE * confine
         flags |= planning.BOUND * step.bound
         size = step.size * self.rating_kw**step.exponent
         for index in range(self.answered, len(self.outlines)):
             for _ in range(_MOST_REBROADCASTS):
-                reply = yield _step_request(round_.number, frames, index, flags, size, step.shrink)
+                reply = yield _step_request(index, flags, size, step.shrink, round_.number, frames)
                 if (missing := read_missing(reply, frames)) is None:
                     break
                 yield Rebroadcast(group, missing)
@@ -154,7 +154,7 @@ def _load_stays(stays: Sequence[Stay]) -> Generator[Packed, bytes, None]:
         yield Packed(planning.STAYS, bytes([kept]) + b"".join(packed))
 
 
-def _step_request(number: int, frames: int, index: int, flags: int, size: float, shrink: float) -> Packed:
-    return Packed(
-        planning.STEP, struct.pack(planning.STEP_LAYOUT, number, frames, index, flags, size, shrink)
-    )
+def _step_request(
+    stay: int, flags: int, size: float = 0, shrink: float = 1, number: int = 0, frames: int = 0
+) -> Packed:
+    return Packed(planning.STEP, struct.pack(planning.STEP_LAYOUT, number, frames, stay, flags, size, shrink))

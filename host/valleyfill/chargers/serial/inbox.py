@@ -42,7 +42,7 @@ class Inbox:
     def __exit__(self, *_: object) -> None:
         self._lock.release()
 
-    def attended(self) -> bool:
+    def has_reader(self) -> bool:
         """Whether any process is there to deliver a request."""
         for path in self._folder.glob("*.lock"):
             try:

@@ -180,7 +180,8 @@ class BoardPlanners:
     ) -> None:
         """Runs a dialogue with each board, and starts it again where it broke off."""
         for _ in range(_MOST_ATTEMPTS):
-            boards = self._run_dialogues({m: dialogue(m) for m in boards if m.faults < _MOST_FAULTS}, round_)
+            usable = [board for board in boards if board.faults < _MOST_FAULTS]
+            boards = self._run_dialogues({board: dialogue(board) for board in usable}, round_)
         if self._boards and all(board.faults >= _MOST_FAULTS for board in self._boards):
             name = self._boards[0].name
             raise ValleyfillError(f"no board can plan: {name} {self._errors[name]}")
@@ -248,7 +249,7 @@ class BoardPlanners:
         self._network.broadcast(planning.PRICES, parts)
 
     def _report_absent(self) -> None:
-        absent = {m.name for m in self._boards if not m.joined or m.answered < len(m.outlines)}
+        absent = {b.name for b in self._boards if not b.joined or b.answered < len(b.outlines)}
         by_error: dict[str, list[str]] = defaultdict(list)
         for board in self._boards:
             if board.name in absent and board.name not in self._absent:

@@ -120,7 +120,7 @@ def add_up(boards: Iterable["BoardProxy"], points: int, horizon: Horizon, price:
                 change += upload.change / board.rating_kw**2
             if price is not None:
                 cheapest += _cost(upload, price[place], answered)
-    return Sums(kw, free_kw, change, shortfall * horizon.slot_hours, cheapest)
+    return Sums(kw, free_kw, change, shortfall_kwh=shortfall * horizon.slot_hours, cheapest=cheapest)
 
 
 def _cost(upload: Upload, price: Floats, answered: bool) -> float:

@@ -15,7 +15,7 @@ from valleyfill.problem.feeder import Baseline
 _log = logging.getLogger(__name__)
 
 
-class OpenNight:
+class LoadedNight:
     """`scenario` and `grid` are the night's own. The record keeps the last forecast that could be used."""
 
     def __init__(self, scenario: Scenario, record: NightRecord) -> None:
