@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from valleyfill.boardkit.compiling import compile_firmware, compile_module, compile_unlinked
+from valleyfill.boardkit.compiling import compile_firmware, compile_module, firmware_sources
 from valleyfill.errors import InputError
 from valleyfill.links.keys import Keys
 from valleyfill.links.link import Timeouts
@@ -18,7 +18,7 @@ SHORT_TIMEOUTS = Timeouts(board_s=1, rest_s=0)
 PROBE = 0x30
 
 # A service that shows what a board keeps: in memory, in a file, and on its clock.
-PROBED_BOOT = b"""
+PROBED_BOOT = """
 import json, time
 from vfcharger.charger import Charger
 
@@ -53,7 +53,8 @@ def start(settings, platform):
 @pytest.fixture
 def probed(monkeypatch):
     def options(heap_bytes, imports):
-        modules = compile_unlinked() | {"vfcharger/boot.mpy": compile_module("boot.py", PROBED_BOOT)}
+        sources = firmware_sources() | {"vfcharger/boot": PROBED_BOOT}
+        modules = {f"{path}.mpy": compile_module(path, text.encode()) for path, text in sources.items()}
         return process.machine_options(heap_bytes, imports, modules, timeout_s=2)
 
     monkeypatch.setattr(emulator_module, "machine_options", options)

@@ -9,6 +9,7 @@ from tests.links.rig import EchoService, FakeBoard, line_of, settings_for, with_
 from tests.wire.peek import peek
 from valleyfill.links.discovery import BoardHello
 from valleyfill.links.session import BoardSession, BroadcastChannel, Exchange
+from valleyfill.boardkit.compiling import firmware_sources
 from valleyfill.simulation.emulator.script import run_script
 from vfcharger.planning.need import Need
 from vfwire import frame as wire
@@ -178,12 +179,12 @@ from vfcharger.charger import Charger
 from vfcharger.planning.need import Need
 from vfwire import frame as wire, messages, settings
 
-class FakePlatform:
+class ZeroPlatform:
     runtime = ""
     def random(self, count): return bytes(count)
     def heap(self): return 0, 0, 0
 
-charger = Charger(settings.complete({settings!r}), FakePlatform())
+charger = Charger(settings.complete({settings!r}), ZeroPlatform())
 session = messages.session_key(wire.Key({secret!r}), bytes(8), bytes(8))
 link = wire.Key(messages.wrap(bytes(16), session))
 charger.receive(wire.encode(messages.OPEN, 1, 1, bytes(28), session))
@@ -215,4 +216,4 @@ def test_no_mutated_request_stops_micropython(kernel):
     settings = {"version": 1, "id": "ev", "key": SECRET.hex(), "kernel": kernel}
     in_hex = " ".join(f"{kind:02x}{payload.hex()}" for kind, payload in requests)
     script = FUZZ.format(settings=settings, secret=SECRET, requests=in_hex)
-    assert int(run_script(script)) == len(requests)
+    assert int(run_script(script, firmware_sources())) == len(requests)

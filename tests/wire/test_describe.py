@@ -8,21 +8,21 @@ from valleyfill.simulation.emulator.script import run_script
 from vfwire import live
 
 MACHINE = """
-class Pin:
+class IdlePeripheral:
     def __init__(self, *_, **__):
         pass
-UART = PWM = ADC = Pin
+Pin = UART = PWM = ADC = IdlePeripheral
 """
 SCRIPT = """
 from vfcharger.control import attach
 
-class Charger:
+class ChargerStub:
     stays = ()
     def add(self, service):
         pass
 
-Charger.planner = Charger
-service = attach(Charger(), {{"output": {output!r}, "slots": 120}})
+ChargerStub.planner = ChargerStub
+service = attach(ChargerStub(), {{"output": {output!r}, "slots": 120}})
 print(service.handle({kind}, {payload!r}).hex())
 """
 OPENEVSE = {"kind": "openevse", "uart": 1, "tx": 4, "rx": 5}

@@ -122,9 +122,12 @@ class PlanningService:
     def _prepare_minimum_rate(self) -> "Iterator[None]":
         """Load the code and the buffers for a minimum rate, which cost no heap until a car has one."""
         if not self._bound_buffers:
-            for module in "vfcharger.planning.on_off_slots", "vfcharger.planning.minimum_rate":
-                yield
-                __import__(module)
+            yield
+            from vfcharger.planning import on_off_slots  # noqa: F401
+
+            yield
+            from vfcharger.planning import minimum_rate  # noqa: F401
+
             yield
             low = self._zeros(len(self._kw))
             yield

@@ -29,22 +29,21 @@ def cache_folder() -> Path:
 
 def compile_firmware() -> dict[str, bytes]:
     """Each linked module, by its path on the board. main.py is not among them: it stays source."""
-    sources = _sources()
-    paths = {path.removesuffix(".py").removesuffix("/__init__").replace("/", "."): path for path in sources}
+    sources = firmware_sources()
+    modules = {path.removesuffix("/__init__").replace("/", "."): source for path, source in sources.items()}
 
     def link() -> bytes:
-        modules = linking.link({name: sources[path] for name, path in paths.items()})
-        return json.dumps(shortening.shorten(modules)).encode()
+        return json.dumps(shortening.shorten(linking.link(modules))).encode()
 
     tools = b"".join(Path(str(tool.__file__)).read_bytes() for tool in (linking, shortening))
-    linked = json.loads(_cached(tools + json.dumps(sources).encode(), link))
-    # -O3 drops the line numbers, which in a linked module would match no source file.
-    return {_mpy(paths[name]): compile_module(name, linked[name].encode(), "-O3") for name in linked}
-
-
-def compile_unlinked() -> dict[str, bytes]:
-    """Every module on its own, with line numbers: for scripts that try one part of the firmware."""
-    return {_mpy(path): compile_module(path, source.encode()) for path, source in _sources().items()}
+    files = {}
+    for name, source in json.loads(_cached(tools + json.dumps(sources).encode(), link)).items():
+        path = name.replace(".", "/")
+        # A package stays a folder, since a folder of its name that is left on a board would hide a file.
+        suffix = "/__init__.mpy" if f"{path}/__init__" in sources else ".mpy"
+        # -O3 drops the line numbers, which in a linked module would match no source file.
+        files[path + suffix] = compile_module(name, source.encode(), "-O3")
+    return files
 
 
 def compile_module(name: str, source: bytes, *options: str) -> bytes:
@@ -54,19 +53,16 @@ def compile_module(name: str, source: bytes, *options: str) -> bytes:
     return _cached(recipe + source, lambda: _run_compiler(name, source, options))
 
 
-def _sources() -> dict[str, str]:
+def firmware_sources() -> dict[str, str]:
+    """The source of each module as it was written, by its path without .py."""
     sources = {}
     for package in PACKAGES:
         spec = find_spec(package)
         assert spec is not None and spec.origin is not None, f"{package} is installed with valleyfill"
         folder = Path(spec.origin).parent
         for path in sorted(folder.rglob("*.py")):
-            sources[path.relative_to(folder.parent).as_posix()] = path.read_text(encoding="utf-8")
+            sources[path.relative_to(folder.parent).with_suffix("").as_posix()] = path.read_text("utf-8")
     return sources
-
-
-def _mpy(path: str) -> str:
-    return path.removesuffix(".py") + ".mpy"
 
 
 def _cached(recipe: bytes, make: Callable[[], bytes]) -> bytes:

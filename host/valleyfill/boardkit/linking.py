@@ -3,12 +3,13 @@
 MicroPython spends some hundred bytes on each module, and some tens on each named constant. So the sources
 stay in small files with named constants, and a board gets a few large modules with the values in their place.
 
-An *entry* is one of `ROOTS`, or a module that is imported within a function. It keeps its name, and takes in
-the modules that it imports at the top, except those that an entry loaded before it has already. Their
-functions and classes become private to it. Source whose meaning this could change raises LinkError.
+An *entry* is one of `ROOTS`, or a module that is imported within a function. It takes in the modules that it
+imports at the top, except those that an entry loaded before it has already. Their functions and classes
+become private to it. Source whose meaning this could change raises LinkError.
 """
 
 import ast
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field
@@ -33,10 +34,12 @@ class _ParsedModule:
 
 
 def link(sources: Mapping[str, str]) -> dict[str, str]:
-    """From the source of every module to the source of every entry, both by the module's dotted name."""
+    """From the source of every module, by its dotted name, to that of every entry, by its `linked_name`."""
     modules = {name: _read(name, source, sources) for name, source in sources.items()}
     later = {name: list(_imported_later(module, sources)) for name, module in modules.items()}
     entries = set(ROOTS).union(*later.values())
+    if len(set(map(linked_name, entries))) < len(entries):
+        raise LinkError(f"two of {sorted(entries)} would have the same name on a board: rename one")
     for name in modules.keys() - entries:
         parts = (node for node in modules[name].body if isinstance(node, ast.FunctionDef | ast.ClassDef))
         modules[name].renamed = {part.name: _qualified(name, part.name) for part in parts}
@@ -51,7 +54,7 @@ def link(sources: Mapping[str, str]) -> dict[str, str]:
                     loaded = loaded | join(other, loaded)
             members = list(dict.fromkeys(_members(entry, modules, loaded, ())))
             after[entry] = loaded | dict.fromkeys(members, entry)
-            linked[entry] = _EntryWriter(entry, members, modules, after[entry]).source()
+            linked[linked_name(entry)] = _EntryWriter(entry, members, modules, after[entry]).source()
             for other in (other for member in members for other in later[member]):
                 join(other, after[entry])
         return after[entry]
@@ -60,6 +63,11 @@ def link(sources: Mapping[str, str]) -> dict[str, str]:
     for root in ROOTS:
         loaded = join(root, loaded)
     return linked
+
+
+def linked_name(module: str) -> str:
+    """Leaves out the subpackages, since each would be one more module on the board's heap."""
+    return re.sub(r"\..*\.", ".", module)
 
 
 def _read(name: str, source: str, known: Mapping[str, str]) -> _ParsedModule:
@@ -139,8 +147,6 @@ def _imported_later(module: _ParsedModule, known: Mapping[str, str]) -> Iterator
             for alias in node.names:
                 whole = f"{node.module}.{alias.name}"
                 yield whole if whole in known else str(node.module)
-        elif isinstance(node, ast.Constant) and node.value in known:  # for __import__
-            yield str(node.value)
 
 
 class _EntryWriter(ast.NodeTransformer):
@@ -189,6 +195,12 @@ class _EntryWriter(ast.NodeTransformer):
     def visit_arg(self, node: ast.arg) -> ast.AST:
         return ast.arg(node.arg)
 
+    def visit_ImportFrom(self, node: ast.ImportFrom) -> ast.AST:
+        if node.module in self._modules:
+            imports_module = f"{node.module}.{node.names[0].name}" in self._modules
+            node.module = node.module.partition(".")[0] if imports_module else linked_name(node.module)
+        return node
+
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         if isinstance(node.value, ast.Name) and node.value.id not in self._locals:
             module, name = self._modules[self._member].imported.get(node.value.id, ("", "?"))
@@ -211,7 +223,7 @@ class _EntryWriter(ast.NodeTransformer):
             raise LinkError(f"{self._member} may only read the attributes of {module}")
         origin, name = holder.defined.get(name, "the builtins"), holder.renamed.get(name, name)
         if self._loaded[module] != self._name:
-            statement = f"from {self._loaded[module]} import {name} as "
+            statement = f"from {linked_name(self._loaded[module])} import {name} as "
             if name in self._locals or self._origins.get(name, origin) != origin:
                 name = _qualified(module, name)
             self._imports[name] = statement + name

@@ -149,10 +149,10 @@ def lab_settings(slots: int, *, cars: bool, rows: int | None = None) -> dict[str
 
 
 def _imports(settings: Mapping[str, Any]) -> list[str]:
-    """What every board would import as it boots."""
-    live = ["vfcharger.control", "vfcharger.simulation.service"] if settings.get("output") else []
+    """The linked modules that every board would import as it boots."""
+    live = ["vfcharger.control", "vfcharger.service"] if settings.get("output") else []
     kernel = "plain" if settings.get("kernel") == "plain" else "with_ulab"
-    return ["vfwire.settings", "vfcharger.boot", f"vfcharger.planning.kernels.{kernel}", *live]
+    return ["vfwire.settings", "vfcharger.boot", f"vfcharger.{kernel}", *live]
 
 
 def _split_evenly(items: list[Result], parts: int) -> list[list[Result]]:
