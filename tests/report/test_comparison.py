@@ -10,7 +10,7 @@ import valleyfill
 from tests.report.helpers import MARKUP, ReportPage, save_report
 from valleyfill.chargers.planning import BoardFigures
 from valleyfill.methods.paper.grouping import Grouping, NodeGroup
-from valleyfill.report.comparison import comparison_row, save_comparison
+from valleyfill.report.comparison import ComparisonRow, save_comparison
 from valleyfill.report.save import save_groups
 
 
@@ -24,7 +24,7 @@ def test_the_methods_side_by_side(plans, tmp_path):
     save_comparison(plans, {"central": f"it needs {MARKUP}"}, tmp_path)
     page, record = ReportPage(tmp_path), json.loads((tmp_path / "compare.json").read_text())
     assert page.headline.startswith("1 of 3 methods charges the cars within the limits. Its peak is")
-    assert page.table("methods") == [list(comparison_row(plan).cells.values()) for plan in plans]
+    assert page.table("methods") == [list(ComparisonRow(plan).cells.values()) for plan in plans]
     assert f"Could not run: it needs {MARKUP}" in page.text
     assert (record["version"], record["refused"]) == (1, {"central": f"it needs {MARKUP}"})
     assert [entry["ok"] for entry in record["methods"]] == [True, False, False]
@@ -41,7 +41,7 @@ def test_the_methods_side_by_side(plans, tmp_path):
 
 def test_computed_bytes_are_marked(plans):
     on_boards = replace(plans[0], boards=BoardFigures(4, "MicroPython", "ulab", 1, 1, 506.0))
-    table = [comparison_row(plan) for plan in (plans[0], on_boards, plans[2])]
+    table = [ComparisonRow(plan) for plan in (plans[0], on_boards, plans[2])]
     computed = f"{plans[0].outcome.payload_bytes_per_round:.0f}*"
     assert [row.cells["Bytes a round"] for row in table] == [computed, "506", "\N{EN DASH}"]
     assert [row.bytes_computed for row in table] == [True, False, False]
@@ -49,9 +49,10 @@ def test_computed_bytes_are_marked(plans):
 
 def test_a_method_that_is_now_refused_leaves_no_old_results(plans, tmp_path):
     save_comparison(plans, {}, tmp_path)
-    save_comparison([], dict.fromkeys(("exact", "spds", "uncontrolled"), "no boards"), tmp_path)
-    assert {path.name for path in tmp_path.rglob("*") if path.is_file()} == {"report.html", "compare.json"}
-    assert ReportPage(tmp_path).headline == "No method could run."
+    save_comparison(plans[:1], dict.fromkeys(("spds", "uncontrolled"), "no boards"), tmp_path)
+    left = {path.relative_to(tmp_path).as_posix() for path in tmp_path.rglob("*") if path.is_file()}
+    assert left == {"report.html", "compare.json", "exact/schedule.csv", "exact/summary.json"}
+    assert ReportPage(tmp_path).text.count("Could not run: no boards") == 2
 
 
 def test_another_commands_results_are_kept_with_a_warning(plans, tmp_path, caplog):

@@ -1,7 +1,6 @@
 """Writes the files of `valleyfill compare`."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from valleyfill.report.figures.comparison import comparison_figures
@@ -15,21 +14,23 @@ from valleyfill.wording import counted
 _NONE = "\N{EN DASH}"
 
 
-@dataclass(frozen=True)
 class ComparisonRow:
-    """One method's results. The fields are the keys of its entry in compare.json."""
+    """One method's results. The attributes are the keys of its entry in compare.json."""
 
-    method: str
-    peak_kw: float
-    min_voltage_pu: float
-    delivered_kwh: float
-    shortfall_kwh: float
-    rounds: int
-    bytes_per_round: float | None  # None for a method that has no rounds
-    bytes_computed: bool  # there were no boards to measure, so the bytes are the computed payload
-    solve_s: float
-    ok: bool
-    verdict: str
+    def __init__(self, plan: Plan) -> None:
+        summary = plan.summary
+        sent = plan.boards.bytes_per_round if plan.boards else plan.outcome.payload_bytes_per_round
+        self.method = plan.method
+        self.peak_kw: float = summary["peak_kw"]
+        self.min_voltage_pu: float = summary["min_voltage_pu"]
+        self.delivered_kwh: float = summary["delivered_kwh"]
+        self.shortfall_kwh: float = summary["shortfall_kwh"]
+        self.rounds: int = summary["rounds"]
+        self.bytes_per_round = round(sent, 1) if sent and self.rounds else None
+        self.bytes_computed = self.bytes_per_round is not None and not plan.boards  # and not measured
+        self.solve_s = round(plan.solve_s, 3)
+        self.ok = plan.ok
+        self.verdict = _verdict(plan)
 
     @property
     def cells(self) -> dict[str, str]:
@@ -50,34 +51,19 @@ class ComparisonRow:
 def save_comparison(plans: Sequence[Plan], refused: Mapping[str, str], folder: Path) -> list[ComparisonRow]:
     """Write report.html, compare.json, and a subfolder with each method's schedule.csv and summary.json.
 
-    The plans are of one scenario. `refused` says why each other method could not run. Files that an
-    earlier comparison wrote for those methods are removed. Returns the rows of the page's table.
+    There is at least one plan, and all are of one scenario. `refused` says why each other method could not
+    run. Files that an earlier comparison wrote for those methods are removed. Returns the table's rows.
     """
-    rows = [comparison_row(plan) for plan in plans]
-    figures = comparison_figures(plans) if plans else ()
+    rows = [ComparisonRow(plan) for plan in plans]
     context = {"headlines": _headlines(plans), "plans": plans, "rows": rows, "refused": refused}
-    files: dict[str, Content] = {"report.html": [render("comparison.html", figures, **context)]}
+    page = render("comparison.html", comparison_figures(plans), **context)
+    files: dict[str, Content] = {"report.html": [page]}
     for plan in plans:
         files |= {f"{plan.method}/{name}": content for name, content in data_files(plan).items()}
-    record = {"version": RESULTS_VERSION, "methods": [asdict(row) for row in rows], "refused": refused}
+    record = {"version": RESULTS_VERSION, "methods": [vars(row) for row in rows], "refused": refused}
     files["compare.json"] = as_json(record)
     replace_files(folder, files, stale=[f"{method}/{name}" for method in refused for name in DATA_FILES])
     return rows
-
-
-def comparison_row(plan: Plan) -> ComparisonRow:
-    summary = plan.summary
-    sent = plan.boards.bytes_per_round if plan.boards else plan.outcome.payload_bytes_per_round
-    sent = round(sent, 1) if sent and summary["rounds"] else None
-    shared = ("method", "peak_kw", "min_voltage_pu", "delivered_kwh", "shortfall_kwh", "rounds")
-    return ComparisonRow(
-        **{key: summary[key] for key in shared},
-        bytes_per_round=sent,
-        bytes_computed=sent is not None and not plan.boards,
-        solve_s=round(plan.solve_s, 3),
-        ok=plan.ok,
-        verdict=_verdict(plan),
-    )
 
 
 def _verdict(plan: Plan) -> str:
@@ -95,7 +81,7 @@ def _verdict(plan: Plan) -> str:
 def _headlines(plans: Sequence[Plan]) -> list[str]:
     good = [plan for plan in plans if plan.ok]
     if not good:
-        return ["No method gives a plan without problems." if plans else "No method could run."]
+        return ["No method gives a plan without problems."]
     verb, whose = ("charges", "Its") if len(good) == 1 else ("charge", "Their lowest")
     model = " of the linear model" if any(plan.ac_violations for plan in good) else ""
     peak = format_number(min(plan.total_kw.max() for plan in good))

@@ -1,7 +1,7 @@
 """Facts about a plan that the report needs, and that `Plan` does not hold itself."""
 
+from collections import defaultdict
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from valleyfill.arrays import Floats
 from valleyfill.assessment import BINDING, SHORT_KWH
 from valleyfill.grid.base import Flow
 from valleyfill.methods.base import tolerances
-from valleyfill.problem.limits import Limit
+from valleyfill.problem.limits import Limit, VoltageLimit
 from valleyfill.result import Plan, Shortfall
 
 
@@ -19,16 +19,6 @@ class BindingLimit:
 
     limit: Limit
     slots: int  # the number of slots in which it binds
-
-
-def is_voltage(limit: Limit) -> bool:
-    """Whether it limits a bus's voltage. The report treats every other limit as a rating."""
-    return limit.kind == "voltage"
-
-
-def live_summary(plan: Plan) -> dict[str, Any] | None:
-    """The `live` entry of summary.json. Only the result of `run` has one."""
-    return plan.summary.get("live")
 
 
 def binding_limits(plan: Plan) -> list[BindingLimit]:
@@ -49,7 +39,17 @@ def too_short_stays(plan: Plan) -> list[Shortfall]:
     return [Shortfall(fleet.ids[fleet.charger[i]], missing_kwh[i], request_kwh[i], reason) for i in order]
 
 
-def lowest_voltage_pu(flow: Flow) -> Floats:
-    """[slot] The lowest voltage on the feeder, or NaN where the power flow has no solution."""
-    lowest = flow.voltage_pu.min(axis=0)
-    return np.where(lowest > 0, lowest, np.nan)
+def extreme_voltages_pu(plan: Plan, flow: Flow) -> dict[str, Floats]:
+    """[slot] The lowest voltage, and the highest if that has a limit too. NaN where there is no solution."""
+    voltage_pu = np.where(flow.voltage_pu > 0, flow.voltage_pu, np.nan)
+    extremes = {"Lowest": voltage_pu.min(axis=0), "Highest": voltage_pu.max(axis=0)}
+    return {side: extremes[side] for side in voltage_rows(plan)}
+
+
+def voltage_rows(plan: Plan) -> dict[str, list[int]]:
+    """Which of the grid's limits bound the "Lowest" voltage, and which, if any, the "Highest"."""
+    rows = defaultdict(list)
+    for row, limit in enumerate(plan.grid.limits):
+        if isinstance(limit, VoltageLimit):
+            rows["Highest" if limit.needs_load else "Lowest"].append(row)
+    return rows

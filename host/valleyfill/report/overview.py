@@ -1,9 +1,11 @@
 """The top of a plan's page: whether the cars are charged, whether the limits hold, and the peak load."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
-from valleyfill.report.findings import is_voltage, live_summary, too_short_stays
+from valleyfill.problem.limits import VoltageLimit
+from valleyfill.report.findings import too_short_stays
 from valleyfill.report.formatting import format_number, format_time
 from valleyfill.result import Plan, Violation
 from valleyfill.wording import counted
@@ -38,12 +40,12 @@ def caveats(plan: Plan) -> list[str]:
 
 def violation_value(violation: Violation) -> str:
     """The value that breaks a limit, with its unit."""
-    value = f"{violation.value:,.{5 if is_voltage(violation.limit) else 1}f} {violation.limit.unit}"
+    value = f"{violation.value:,.{5 if violation.limit.unit == 'pu' else 1}f} {violation.limit.unit}"
     return "No solution" if _unsolved(violation) else value
 
 
 def _run_was_stopped(plan: Plan) -> bool:
-    live = live_summary(plan)
+    live = plan.summary.get("live")
     return live is not None and not live["complete"]
 
 
@@ -73,7 +75,10 @@ def _cars(plan: Plan) -> OverviewCard:
 def _limits(plan: Plan) -> OverviewCard:
     if violations := plan.violations or plan.ac_violations:
         worst, count = next(filter(_unsolved, violations), violations[0]), len(violations)
-        value, detail = violation_value(worst), _describe(worst, plan)
+        value, time = violation_value(worst), format_time(worst.time, plan.scenario.horizon)
+        detail = f"At {time}, {worst.limit.name} {worst.limit.describe_violation(worst.value)}"
+        if _unsolved(worst):
+            detail = f"The feeder cannot carry its load at {time}"
         if not plan.violations:
             detail += ' in the AC power flow. To hold the limits there too, set model = "ac" in the scenario.'
             return OverviewCard("note", "The limits hold, but only in the linear model.", value, detail)
@@ -82,6 +87,8 @@ def _limits(plan: Plan) -> OverviewCard:
         detail += " This happens even with no car charging." if worst.by_baseline else ""
         return OverviewCard("bad", headline, value, detail)
     detail = f"The lowest voltage in the AC power flow. The limit is {plan.scenario.min_voltage_pu:g} pu."
+    if math.isfinite(most_pu := plan.scenario.max_voltage_pu):
+        detail += f" The highest is {plan.flow.voltage_pu.max():.4f} pu, and its limit {most_pu:g} pu."
     if plan.flow.loading.size:
         detail += f" The highest loading is {plan.flow.loading.max():.0%} of a rating."
     return OverviewCard("good", "The limits hold.", f"{plan.flow.voltage_pu.min():.4f} pu", detail)
@@ -89,15 +96,7 @@ def _limits(plan: Plan) -> OverviewCard:
 
 def _unsolved(violation: Violation) -> bool:
     """Whether the power flow has no solution there, which is recorded as a voltage of 0."""
-    return is_voltage(violation.limit) and not violation.value > 0
-
-
-def _describe(violation: Violation, plan: Plan) -> str:
-    limit, time = violation.limit, format_time(violation.time, plan.scenario.horizon)
-    if _unsolved(violation):
-        return f"The feeder cannot carry its load at {time}"
-    side = "under" if violation.value < limit.bound else "over"
-    return f"At {time}, {limit.name} is {side} its limit of {limit.bound:,.6g} {limit.unit}"
+    return isinstance(violation.limit, VoltageLimit) and not violation.value > 0
 
 
 def _peak(plan: Plan) -> OverviewCard:

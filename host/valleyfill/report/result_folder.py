@@ -2,7 +2,6 @@
 
 import json
 import logging
-import math
 import os
 import secrets
 import shutil
@@ -46,15 +45,8 @@ def replace_files(folder: Path, files: Mapping[str, Content], stale: Iterable[st
 
 def as_json(record: Mapping[str, Any]) -> Content:
     """Strict JSON, in which a number that is not finite becomes null."""
-    return json.dumps(_finite(record), indent=2), "\n"
-
-
-def _finite(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    finite = json.loads(json.dumps(record), parse_constant=lambda _: None)  # the constants: NaN and Infinity
+    return json.dumps(finite, indent=2), "\n"
 
 
 def _write(path: Path, content: Content) -> None:

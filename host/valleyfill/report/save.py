@@ -54,7 +54,7 @@ def _page(plan: Plan) -> str:
         caveats=overview.caveats(plan),
         binding=binding,
         grouping=grouping,
-        live=findings.live_summary(plan),
+        live=plan.summary.get("live"),
         short=[*plan.shortfalls, *findings.too_short_stays(plan)],
         violation_value=overview.violation_value,
     )

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from valleyfill.arrays import Floats
 from valleyfill.report.figures.base import Figure, Spec, axis_title
 from valleyfill.report.figures.colours import BLUE, GREEN, INK, ORANGE, PURPLE, VERMILION
-from valleyfill.report.figures.limits import voltages_against_limit
+from valleyfill.report.figures.limits import voltages_against_limits
 from valleyfill.report.figures.time_axis import curve, time_figure
 from valleyfill.report.figures.valley import LOAD_LAYOUT, baseline_curve
-from valleyfill.report.findings import lowest_voltage_pu
+from valleyfill.report.findings import extreme_voltages_pu, voltage_rows
 from valleyfill.result import Plan
 
 _METHOD_STYLES = {
@@ -23,13 +23,18 @@ _METHOD_STYLES = {
 def comparison_figures(plans: Sequence[Plan]) -> list[Figure | None]:
     scenario = plans[0].scenario
     loads = [baseline_curve(plans[0]), *(_curve(plan, plan.total_kw, "kW") for plan in plans)]
-    voltages = [_curve(plan, lowest_voltage_pu(plan.flow), "pu") for plan in plans]
+    voltages = [
+        _curve(plan, series, "pu") | {"legendgroup": plan.method, "showlegend": side == "Lowest"}
+        for plan in plans
+        for side, series in extreme_voltages_pu(plan, plan.flow).items()
+    ]
     load_caption = "The feeder's total load. Curves can cover one another: click a name to hide its curve."
-    voltage_caption = "The feeder's lowest voltage in the AC power flow. A gap means that it has no solution."
+    sides = " and ".join(voltage_rows(plans[0])).lower()
+    voltage_caption = f"The {sides} voltage in the AC power flow. A gap means that it has no solution."
     return [
         time_figure(scenario.horizon, "valley", "The valley", load_caption, loads, LOAD_LAYOUT),
         _differences(plans),
-        voltages_against_limit(scenario, voltage_caption, voltages),
+        voltages_against_limits(scenario, voltage_caption, voltages),
     ]
 
 

@@ -4,7 +4,6 @@ import numpy as np
 
 from valleyfill.report.figures.base import Figure, axis_title, json_values
 from valleyfill.report.figures.colours import LINE_STYLES
-from valleyfill.report.findings import live_summary
 from valleyfill.result import Plan
 
 _FLOOR = 1e-9  # smaller values are rounding errors, and would only stretch the logarithmic axis
@@ -17,7 +16,7 @@ def convergence_figure(plan: Plan) -> Figure | None:
     measures = {
         "Change of load": [round_.load_change for round_ in history],
         "Optimality gap": [round_.gap or 0 for round_ in history],
-        "Undervoltage (pu)": [round_.undervoltage_pu for round_ in history],
+        "Voltage violation (pu)": [round_.undervoltage_pu for round_ in history],
         "Overload": [round_.overload for round_ in history],
     }
     many = len(history) > _MANY_ROUNDS
@@ -39,10 +38,10 @@ def convergence_figure(plan: Plan) -> Figure | None:
     caption = (
         "A round is one exchange of prices and schedules with the chargers. The change of load is the largest"
         " in any slot, as a fraction of the mean load. The gap bounds how far the objective is from its"
-        " optimum, as a fraction of it. Undervoltage and overload (a fraction of the rating) are the worst"
-        " violations. Values that are zero, or were not measured, are left out."
+        " optimum, as a fraction of it. The voltage violation and the overload (a fraction of the rating) are"
+        " the worst of any limit. Values that are zero, or were not measured, are left out."
     )
-    if live_summary(plan):
+    if "live" in plan.summary:
         caption += " These are the rounds of the re-plan that had the most cars."
     layout = {
         "height": 340,

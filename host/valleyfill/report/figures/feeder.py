@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from valleyfill.arrays import Floats, Ints
+from valleyfill.problem.limits import VoltageLimit
 from valleyfill.report.figures.base import Figure, Spec, colour_bar, json_values, safe_label
 from valleyfill.report.figures.colours import GREY, INK, STEEL, VERMILION
 from valleyfill.report.figures.tree_layout import lay_out_tree
-from valleyfill.report.findings import BindingLimit, is_voltage
+from valleyfill.report.findings import BindingLimit
 from valleyfill.result import Plan
 
 _MAX_NAMED_BUSES = 30  # on a larger feeder, a bus's name shows only when the user points at it
@@ -73,7 +74,7 @@ def _lines(parent: Ints, column: Floats, row: Ints) -> Spec:
 
 def _bus_dots(plan: Plan, column: Floats, row: Ints) -> Spec:
     """A dot for each bus with a voltage limit. Its colour is its lowest voltage on any phase."""
-    limit_bus = [limit.bus for limit in plan.grid.limits if is_voltage(limit)]
+    limit_bus = [limit.bus for limit in plan.grid.limits if isinstance(limit, VoltageLimit)]
     voltage_pu, lowest_pu = plan.flow.voltage_pu, np.full(len(row), np.inf)
     # A voltage of 0 stands for a slot in which the power flow has no solution, and is left out.
     np.minimum.at(lowest_pu, limit_bus, voltage_pu.min(axis=1, where=voltage_pu > 0, initial=np.inf))
@@ -109,7 +110,7 @@ def _limit_marks(
             "mode": "markers",
             "x": [float((column if voltage else halfway)[limit.bus]) for limit in marked],
             "y": [float(row[limit.bus]) for limit in marked],
-            "text": [safe_label(limit.name) for limit in marked],
+            "text": [f"{limit.label} {safe_label(limit.name)}" for limit in marked],
             "marker": {"symbol": symbol, "size": 1.3 * dot_size + 5 if voltage else 11, "color": VERMILION}
             | {"line": {"width": 1.5 if symbol.endswith("open") else 0}},
             "hoverinfo": "skip" if voltage else "text+name",
@@ -120,5 +121,5 @@ def _limit_marks(
             ("Voltage limit broken", "diamond", broken, True),
             ("Rating broken", "x", broken, False),
         )
-        if (marked := [limit for limit in limits if is_voltage(limit) == voltage])
+        if (marked := [limit for limit in limits if isinstance(limit, VoltageLimit) == voltage])
     ]

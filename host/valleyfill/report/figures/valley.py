@@ -3,7 +3,6 @@
 from valleyfill.report.figures.base import Figure, Spec, axis_title
 from valleyfill.report.figures.colours import BLUE, FAINT, GREY, PALE_BLUE, VERMILION
 from valleyfill.report.figures.time_axis import curve, time_figure
-from valleyfill.report.findings import live_summary
 from valleyfill.result import Plan
 
 _LOAD_AXIS = axis_title("Feeder load (kW)") | {"rangemode": "tozero", "tickformat": ",~f"}
@@ -14,9 +13,9 @@ def valley_figure(plan: Plan) -> Figure:
     horizon, traces = plan.scenario.horizon, [baseline_curve(plan)]
     caption = "The feeder's total load. The baseline is the load without cars."
     if plan.schedules.ids:
-        planned = curve(horizon, "As drawn" if live_summary(plan) else "Planned", plan.total_kw, "kW", BLUE)
+        name = "As drawn" if "live" in plan.summary else "Planned"
         traces += [
-            planned | {"fill": "tonexty", "fillcolor": PALE_BLUE},
+            curve(horizon, name, plan.total_kw, "kW", BLUE) | {"fill": "tonexty", "fillcolor": PALE_BLUE},
             curve(horizon, "Uncontrolled", plan.uncontrolled_total_kw, "kW", VERMILION, "dot"),
         ]
         caption += " The blue area is the energy that the cars draw."
