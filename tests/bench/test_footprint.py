@@ -28,7 +28,7 @@ def test_every_board_plans_paper123_in_48_kib_and_900_bytes_a_round(valleyfill, 
 @pytest.mark.parametrize(("method", "rows"), [("exact", 0), ("spmds", 68)])
 def test_48_kib_hold_with_an_output_loaded_too(paper123, method, rows):
     trial = run_trial(paper123, method, max_rounds=30, heap_kib=48, output=True)
-    assert trial.rows == rows and trial.rounds > 5
+    assert trial.link.rows == rows and trial.link.rounds > 5
 
 
 def test_8_kib_fail_with_a_message_about_memory(valleyfill, tmp_path):
@@ -54,13 +54,10 @@ def test_the_heap_does_not_grow_with_the_rounds(paper123):
 
 
 def test_the_computed_time_on_a_bus_is_what_a_bus_carries(paper123):
-    alone = run_trial(paper123, "exact", max_rounds=8).traffic
-    bus = run_trial(paper123, "exact", max_rounds=8, boards=link.BUS_BOARDS).traffic
-    measured = link.LinkMeasurement("exact", 122, 0, 8, False, 0, alone.shared_bytes, alone.own_bytes)
+    alone = run_trial(paper123, "exact", max_rounds=8).link
+    bus = run_trial(paper123, "exact", max_rounds=8, boards=link.BUS_BOARDS).link
     # Uploads differ from car to car, and a busy machine repeats some frames.
-    assert link.wire_time(measured).bus_s == pytest.approx(
-        (bus.shared_bytes + bus.own_bytes) / 11520, rel=0.35
-    )
+    assert link.wire_time(alone).bus_s == pytest.approx((bus.shared_bytes + bus.own_bytes) / 11520, rel=0.35)
 
 
 def test_bench_memory(valleyfill, tmp_path):

@@ -36,6 +36,9 @@ class Probe:
             pass
         if word == "longest":
             return json.dumps([self.ticked_ms, self.longest_ms]).encode()
+        if word == "file":
+            with open("said") as file:
+                return json.dumps(file.read()).encode()
         if word == "hoard":
             bytearray(65536)
         self.said.append(word)
@@ -74,14 +77,14 @@ def probed(monkeypatch):
 
 
 def test_boards_share_neither_memory_nor_files(probed):
-    emulator, say = probed
+    _, say = probed
     say(a="1", b="2")
     assert {name: reply[0] for name, reply in say(a="3", b="4", c="5").items()} == {
         "a": ["1", "3"],
         "b": ["2", "4"],
         "c": ["5"],
     }
-    assert [emulator.files(name)["said"] for name in "abc"] == [b"13", b"24", b"5"]
+    assert say(a="file", b="file", c="file") == {"a": "13", "b": "24", "c": "5"}
 
 
 def test_a_restart_keeps_the_files_and_loses_memory_and_clock(probed):
@@ -91,7 +94,7 @@ def test_a_restart_keeps_the_files_and_loses_memory_and_clock(probed):
     emulator.restart("a")
     emulator.advance(1.5)
     assert say(a="3", b="4") == {"a": [["3"], 1500, 1500], "b": [["2", "4"], 61500, 61500]}
-    assert emulator.files("a")["said"] == b"13"
+    assert say(a="file") == {"a": "13"}
 
 
 def test_a_board_without_cable_runs_on_and_one_without_power_does_not(probed):
@@ -106,7 +109,7 @@ def test_a_board_without_cable_runs_on_and_one_without_power_does_not(probed):
     for _ in range(20):  # a silent board gets one short try each time
         received |= say(**{name: "2" for name in "ab" if name not in received})
     assert (received["a"][1], received["b"][1]) == (5000, 0)
-    assert b"lost" not in emulator.files("a")["said"]
+    assert "lost" not in say(a="file")["a"]
 
 
 def test_a_hung_board_is_reported_and_the_others_go_on(probed, caplog):

@@ -7,9 +7,9 @@ import pytest
 
 from tests.links.rig import EchoService, FakeBoard, line_of, settings_for, with_version
 from tests.wire.peek import peek
+from valleyfill.boardkit.compiling import firmware_sources
 from valleyfill.links.discovery import BoardHello
 from valleyfill.links.session import BoardSession, BroadcastChannel, Exchange
-from valleyfill.boardkit.compiling import firmware_sources
 from valleyfill.simulation.emulator.script import run_script
 from vfcharger.planning.need import Need
 from vfwire import frame as wire

@@ -37,7 +37,7 @@ def test_writers_at_once_lose_nothing():
     with ThreadPoolExecutor(8) as pool:
         emulated, flashed = zip(*pool.map(write, range(8)), strict=True)
     assert len(set(emulated)) == 1
-    assert sorted(identity.address for identity in flashed) == list(range(1, 9))
+    assert sorted(identity.bus_address for identity in flashed) == list(range(1, 9))
     assert tuple(Keys.open().enrol(f"ev{number}", on_bus=True) for number in range(8)) == flashed
 
 

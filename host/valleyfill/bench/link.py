@@ -2,10 +2,10 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 from valleyfill.bench.cases import load_case
-from valleyfill.bench.trial import METHODS, run_trial
+from valleyfill.bench.trial import METHODS, LinkMeasurement, run_trial
 from valleyfill.links.ports import DEFAULT_BAUD
 
 log = logging.getLogger(__name__)
@@ -14,24 +14,6 @@ SLOTS = 52
 BUS_BOARDS = 32  # the most that an RS-485 bus carries with ordinary transceivers
 _BITS_PER_BYTE = 10
 _FLOAT32_BYTES = 4
-
-
-@dataclass(frozen=True)
-class LinkMeasurement:
-    """The bytes to and from one board on a link of its own, with framing and authentication."""
-
-    method: str
-    nodes: int
-    rows: int
-    rounds: int
-    converged: bool
-    bytes_per_round: float
-    shared_bytes: int  # the broadcasts of the whole plan, including the discovery of the board
-    own_bytes: int  # all other frames
-
-    @property
-    def total_bytes(self) -> int:
-        return self.shared_bytes + self.own_bytes
 
 
 @dataclass(frozen=True)
@@ -51,11 +33,7 @@ def measure(nodes: Sequence[int], max_rounds: int | None = None) -> list[LinkMea
         scenario = load_case(size, SLOTS)
         for method in METHODS:
             log.info("Planning %d nodes by %s", size, method)
-            trial = run_trial(scenario, method, max_rounds=max_rounds)
-            per_round, traffic = round(trial.bytes_per_round, 1), asdict(trial.traffic)
-            plans.append(
-                LinkMeasurement(method, size, trial.rows, trial.rounds, trial.converged, per_round, **traffic)
-            )
+            plans.append(run_trial(scenario, method, max_rounds=max_rounds).link)
     return plans
 
 

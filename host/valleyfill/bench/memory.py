@@ -9,7 +9,7 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from valleyfill.bench.cases import load_case
-from valleyfill.bench.trial import METHODS, default_slice_rows, emulated_boards, run_trial
+from valleyfill.bench.trial import METHODS, emulated_boards, run_trial
 from valleyfill.boardkit.profiles import all_profiles
 from valleyfill.chargers.base import ConnectOptions, PlanRequest, Purpose
 from valleyfill.chargers.connect import connect
@@ -127,7 +127,7 @@ def smallest_heap_kib(scenario: Scenario, method: Method, output: bool) -> int:
 def run_endurance(scenario: Scenario, rounds: int) -> EnduranceResult:
     """Replay the rounds of one `exact` plan to a board again and again, to see whether its heap grows."""
     grid = build_grid(scenario)
-    recorder = _RoundRecorder(scenario.fleet, scenario.horizon, grid.points, slice_rows=default_slice_rows())
+    recorder = _RoundRecorder(scenario.fleet, scenario.horizon, grid.points)
     exact.solve(grid, recorder, SolveOptions())
     car = scenario.fleet.select(np.array([len(scenario.fleet.ids) - 1]))
     replay = itertools.cycle(recorder.rounds)
@@ -172,7 +172,7 @@ def _max_rounds(method: Method) -> int | None:
 def _measure_case(scenario: Scenario) -> list[HeapMeasurement]:
     nodes, slots = scenario.feeder.nodes, scenario.horizon.slots
     trials = {method: run_trial(scenario, method, max_rounds=_max_rounds(method)) for method in METHODS}
-    rows = trials["spmds"].rows
+    rows = trials["spmds"].link.rows
     live, peak = map(int, run_script(_DENSE_SCRIPT.format(rows=rows, slots=slots)).split())
-    heaps = [HeapMeasurement(name, nodes, slots, t.rows, **asdict(t.heap)) for name, t in trials.items()]
+    heaps = [HeapMeasurement(name, nodes, slots, t.link.rows, **asdict(t.heap)) for name, t in trials.items()]
     return [HeapMeasurement(DENSE, nodes, slots, rows, live, peak, peak), *heaps]

@@ -7,8 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator, StrMethodFormatter
 
-from valleyfill.bench.link import BUS_BOARDS, LinkMeasurement, WireTime
+from valleyfill.bench.link import BUS_BOARDS, WireTime
 from valleyfill.bench.memory import HeapMeasurement
+from valleyfill.bench.trial import LinkMeasurement
 from valleyfill.boardkit.profiles import all_profiles
 
 _COLOURS = {"dense": "#999999", "spds": "#E69F00", "spmds": "#56B4E9", "exact": "#009E73"}

@@ -3,36 +3,41 @@
 import logging
 import tempfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from valleyfill.boardkit.profiles import DEFAULT_BOARD, load_profile
 from valleyfill.chargers.hardware import Hardware
+from valleyfill.chargers.model.planners import SLICE_ROWS
 from valleyfill.errors import ValleyfillError
 from valleyfill.grid.build import build_grid
 from valleyfill.inputs.scenario import Scenario
 from valleyfill.links.keys import Keys
 from valleyfill.methods.paper.grouping import group_nodes
 from valleyfill.planning import Method, plan
-from valleyfill.simulation.emulator.emulator import Emulator, HeapUsage, WireTraffic
+from valleyfill.simulation.emulator.emulator import Emulator, HeapUsage, emulated_settings
 
 METHODS: tuple[Method, ...] = ("spds", "spmds", "exact")
 
 
 @dataclass(frozen=True)
-class TrialResult:
+class LinkMeasurement:
+    """The bytes to and from one board on a link of its own, with framing and authentication."""
+
+    method: str
+    nodes: int
     rows: int  # the size of slice that the method needs; 0 for exact, which adapts to any size
     rounds: int
     converged: bool
     bytes_per_round: float
+    shared_bytes: int  # the broadcasts of the whole plan, including the discovery of the board
+    own_bytes: int  # all other frames
+
+
+class TrialResult(NamedTuple):
+    link: LinkMeasurement
     heap: HeapUsage
-    traffic: WireTraffic
-
-
-def default_slice_rows() -> int:
-    return load_profile(DEFAULT_BOARD).rows
 
 
 def run_trial(
@@ -49,20 +54,16 @@ def run_trial(
     if method != "exact":
         grouping = group_nodes(build_grid(scenario), scenario.spmds.groups, reduce=method == "spmds")
         rows = grouping.n - grouping.d
-    settings = {"rows": max(rows, default_slice_rows()), "output": {"kind": "simulated"} if output else None}
+    settings = emulated_settings(scenario.horizon.slots, cars=output, rows=max(rows, SLICE_ROWS))
     with emulated_boards(scenario.fleet.ids[-boards:], heap_kib, settings) as (emulator, hardware):
         result = plan(scenario, method, hardware=hardware, max_rounds=max_rounds)
-        heaps = emulator.heaps()
-        if result.schedules.silent or not result.boards or not heaps:
-            raise ValleyfillError(f"the emulated board dropped out of the plan by {method}")
-        return TrialResult(
-            rows=rows,
-            rounds=len(result.outcome.history),
-            converged=result.outcome.stopped is None,
-            bytes_per_round=result.boards.bytes_per_round,
-            heap=max(heaps.values(), key=lambda heap: heap.peak_bytes),
-            traffic=emulator.traffic(),
-        )
+        heaps, traffic = emulator.heaps(), emulator.traffic()
+    if result.schedules.silent or not result.boards or not heaps:
+        raise ValleyfillError(f"the emulated board dropped out of the plan by {method}")
+    rounds, converged = len(result.outcome.history), result.outcome.stopped is None
+    per_round = round(result.boards.bytes_per_round, 1)
+    link = LinkMeasurement(method, scenario.feeder.nodes, rows, rounds, converged, per_round, *traffic)
+    return TrialResult(link, max(heaps.values(), key=lambda heap: heap.peak_bytes))
 
 
 @contextmanager
@@ -70,21 +71,10 @@ def emulated_boards(
     ids: tuple[str, ...], heap_kib: int | None, settings: Mapping[str, Any]
 ) -> Iterator[tuple[Emulator, Hardware]]:
     """Start emulated boards on one port. Yields their emulator, and the `Hardware` that reaches them."""
-    with tempfile.TemporaryDirectory() as folder, _warnings_hidden():
-        keys = Keys.open(Path(folder, "keys.json"))
-        with Emulator(
-            dict.fromkeys(ids, ()), keys, heap_kib=heap_kib, ports=1, settings=settings
-        ) as emulator:
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as cleanup:
+        # A trial would warn that most chargers are models, or that a board ran out of memory, as intended.
+        logging.disable(logging.WARNING)
+        cleanup.callback(logging.disable, logging.NOTSET)
+        keys, stays = Keys.open(Path(folder, "keys.json")), dict.fromkeys(ids, ())
+        with Emulator(stays, keys, heap_kib=heap_kib, ports=1, settings=settings) as emulator:
             yield emulator, Hardware(ports=emulator.urls, keys=keys.path, slice_rows=settings.get("rows"))
-
-
-@contextmanager
-def _warnings_hidden() -> Iterator[None]:
-    """A trial would warn that most chargers are models, or that a board ran out of memory, as intended."""
-    log = logging.getLogger("valleyfill")
-    level = log.level
-    log.setLevel(logging.ERROR)
-    try:
-        yield
-    finally:
-        log.setLevel(level)

@@ -7,7 +7,7 @@ import os
 import subprocess
 import tempfile
 from collections.abc import Callable
-from importlib.util import find_spec
+from importlib import resources
 from pathlib import Path
 
 import mpy_cross
@@ -57,9 +57,7 @@ def firmware_sources() -> dict[str, str]:
     """The source of each module as it was written, by its path without .py."""
     sources = {}
     for package in PACKAGES:
-        spec = find_spec(package)
-        assert spec is not None and spec.origin is not None, f"{package} is installed with valleyfill"
-        folder = Path(spec.origin).parent
+        folder = Path(str(resources.files(package)))
         for path in sorted(folder.rglob("*.py")):
             sources[path.relative_to(folder.parent).with_suffix("").as_posix()] = path.read_text("utf-8")
     return sources

@@ -127,14 +127,14 @@ def _files_for(
     others |= wire_up(wiring, profile, earlier) | ({"slots": options.slots} if options.slots else {})
     board_id = options.id or earlier.get("id") or _unused_id(keys)
     credentials = keys.enrol(board_id, on_bus=others["link"]["kind"] == "rs485")
-    own = settings_file(board_id, credentials.key, credentials.address, profile, others)
+    own = settings_file(board_id, credentials.key, credentials.bus_address or 1, profile, others)
     return board_id, {settings.FILE: own, **compile_firmware(), _MAIN: FIRMWARE_MAIN.read_bytes()}
 
 
 def _unused_id(keys: Keys) -> str:
     """Named as the examples' cars are, so that a first board finds itself in an example's fleet."""
     names = (f"ev{number:04}" for number in itertools.count(1))
-    return next(name for name in names if name not in keys.flashed_ids)
+    return next(name for name in names if name not in keys.flashed)
 
 
 def _differing(survey: BoardSurvey, files: Mapping[str, bytes]) -> list[str]:

@@ -196,7 +196,7 @@ class _EntryWriter(ast.NodeTransformer):
         return ast.arg(node.arg)
 
     def visit_ImportFrom(self, node: ast.ImportFrom) -> ast.AST:
-        if node.module in self._modules:
+        if node.module and node.module in self._modules:
             imports_module = f"{node.module}.{node.names[0].name}" in self._modules
             node.module = node.module.partition(".")[0] if imports_module else linked_name(node.module)
         return node

@@ -23,13 +23,12 @@ log = logging.getLogger(__name__)
 app = typer.Typer(no_args_is_help=True, help="Measure what the firmware needs of a board and of a link.")
 
 Quick = Annotated[bool, typer.Option("--quick", help="Only the smaller cases, and fewer rounds.")]
-AsJson = Annotated[bool, typer.Option("--json", help="Print the JSON in place of the tables.")]
 
 _VERSION = 1  # of the JSON files
 
 
 @app.command()
-def memory(out: options.Out = Path("out"), quick: Quick = False, as_json: AsJson = False) -> None:
+def memory(out: options.Out = Path("out"), quick: Quick = False, as_json: options.AsJson = False) -> None:
     """The heap by feeder, slots and method, and the boards' headroom. Writes memory.json and memory.png."""
     from valleyfill.bench.cases import NODES, SLOT_MINUTES
     from valleyfill.bench.memory import board_headroom, measure
@@ -44,7 +43,7 @@ def memory(out: options.Out = Path("out"), quick: Quick = False, as_json: AsJson
 
 
 @app.command()
-def link(out: options.Out = Path("out"), quick: Quick = False, as_json: AsJson = False) -> None:
+def link(out: options.Out = Path("out"), quick: Quick = False, as_json: options.AsJson = False) -> None:
     """The bytes in each round, and a plan's time at 115200 baud. Writes link.json and link.png."""
     from valleyfill.bench.cases import NODES
     from valleyfill.bench.link import BUS_BOARDS, SLOTS, measure, wire_time
@@ -59,7 +58,10 @@ def link(out: options.Out = Path("out"), quick: Quick = False, as_json: AsJson =
     _print_table(
         f"Measured: the bytes to and from one emulated board on a link of its own, with {SLOTS} slots",
         ("nodes", "method", "rounds", "converged", "bytes each round", "bytes in all"),
-        [(p.nodes, p.method, p.rounds, p.converged, round(p.bytes_per_round), p.total_bytes) for p in plans],
+        [
+            (p.nodes, p.method, p.rounds, p.converged, round(p.bytes_per_round), p.shared_bytes + p.own_bytes)
+            for p in plans
+        ],
     )
     _print_table(
         "Computed: a plan's time on the wire at 115200 baud, and a round's duals as the paper sends them",

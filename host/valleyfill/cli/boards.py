@@ -3,11 +3,11 @@
 import json
 import logging
 from collections.abc import Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from valleyfill.cli import options
 from valleyfill.cli.console import stdout
 from valleyfill.errors import ValleyfillError
 
@@ -22,8 +22,8 @@ def command(
     port: Annotated[
         list[str] | None, typer.Option(help="A port to look on; repeatable. Default: the boards on USB.")
     ] = None,
-    keys: Annotated[Path | None, typer.Option(help="The keys file, if not the usual one.")] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON in place of a table.")] = False,
+    keys: options.Keys = None,
+    as_json: options.AsJson = False,
 ) -> None:
     """List the boards on the ports: id, firmware, kernel and free heap."""
     from valleyfill.boardkit.usb import board_ports

@@ -1,18 +1,12 @@
 """`valleyfill check`."""
 
 import json
-from typing import Annotated
-
-import typer
 
 from valleyfill.cli.console import stdout
-from valleyfill.cli.options import ScenarioPath
+from valleyfill.cli.options import AsJson, ScenarioPath
 
 
-def command(
-    scenario: ScenarioPath,
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
-) -> None:
+def command(scenario: ScenarioPath, as_json: AsJson = False) -> None:
     """Read and validate a scenario, and say how each file was understood."""
     from valleyfill.checking import check
 

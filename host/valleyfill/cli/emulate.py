@@ -25,14 +25,14 @@ def command(
     from valleyfill.inputs.load import as_scenario
     from valleyfill.links.keys import Keys
     from valleyfill.problem.fleet import stays_by_charger
-    from valleyfill.simulation.emulator.emulator import Emulator, lab_settings
+    from valleyfill.simulation.emulator.emulator import Emulator, emulated_settings
     from valleyfill.simulation.emulator.runtime import EmulatorError
 
     loaded = as_scenario(scenario)
     stays = stays_by_charger(loaded.fleet)
     if not stays:
         raise InputError("no car is plugged in during the horizon, so there is no board to emulate", scenario)
-    settings = lab_settings(loaded.horizon.slots, cars=True)
+    settings = emulated_settings(loaded.horizon.slots, cars=True)
     with Emulator(
         stays, Keys.open(keys), board=board, heap_kib=heap_kib, ports=ports, settings=settings
     ) as emulator:

@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 
 import typer
 
+from valleyfill.cli import options
 from valleyfill.cli.console import stderr, stdout
 from valleyfill.errors import InputError, ValleyfillError
 
@@ -26,7 +27,7 @@ def command(
     board: Annotated[
         str | None, typer.Option(help="Its kind: a name, or a .toml file. Default: what it says it is.")
     ] = None,
-    keys: Annotated[Path | None, typer.Option(help="The keys file, if not the usual one.")] = None,
+    keys: options.Keys = None,
     force: Annotated[
         bool, typer.Option("--force", help="Do not ask before setting aside a main.py that is not ours.")
     ] = False,

@@ -16,7 +16,7 @@ _ReportFolder = Annotated[Path | None, typer.Option(metavar="DIR", help=_HELP, c
 
 def command(
     scenario: options.ScenarioPath,
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    as_json: options.AsJson = False,
     out: _ReportFolder = None,
     slice_rows: options.SliceRows = None,
 ) -> None:

@@ -26,11 +26,12 @@ def check_out(folder: Path | None) -> Path | None:
 
 ScenarioPath = Annotated[Path, typer.Argument(metavar="SCENARIO", help="A scenario.toml, or its folder.")]
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.", callback=check_out)]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of text.")]
 Method = Annotated[
     Literal["exact", "spmds", "spds", "central", "uncontrolled"], typer.Option(help="How to plan.")
 ]
 MaxRounds = Annotated[
-    int | None, typer.Option(min=1, metavar="N", help="Stop by then, with the best plan so far.")
+    int | None, typer.Option(min=1, metavar="N", help="Stop after N rounds, with the best plan so far.")
 ]
 
 _option = partial(typer.Option, rich_help_panel="Chargers")
@@ -41,12 +42,12 @@ Credentials = Annotated[
     Path | None, _option(metavar="FILE", help="The broker's username, password and ca_file.")
 ]
 AllowPlaintext = Annotated[bool, _option("--allow-plaintext", help="Use a remote broker without TLS.")]
-Keys = Annotated[Path | None, _option(metavar="FILE", help="Another keys file than your own.")]
+Keys = Annotated[Path | None, _option(metavar="FILE", help="The keys file, if not the usual one.")]
 Board = Annotated[str | None, _option(metavar="NAME", help="Which board is emulated.")]
-HeapKib = Annotated[int | None, _option(min=1, metavar="N", help="Another heap limit for emulated boards.")]
+HeapKib = Annotated[int | None, _option(min=1, metavar="N", help="The heap of each emulated board, in KiB.")]
 SliceRows = Annotated[
     int | None,
-    _option(min=0, max=255, metavar="N", help="Another slice size for models and emulated boards."),
+    _option(min=0, max=255, metavar="N", help="How many limits a model or emulated board can hold."),
 ]
 
 # The charger options. Each has the name of the field of `Hardware` that it sets, and the same default.

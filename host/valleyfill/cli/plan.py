@@ -18,12 +18,12 @@ def command(
     max_rounds: options.MaxRounds = None,
     deadline: Annotated[
         float | None,
-        typer.Option(min=0, metavar="SECONDS", help="Wind up after this long, with the best plan so far."),
+        typer.Option(min=0, metavar="SECONDS", help="Stop after this long, with the best plan so far."),
     ] = None,
 ) -> None:
     """Plan one night, and write schedule.csv, summary.json and report.html.
 
-    Ctrl-C winds up with the best plan so far; a second one aborts.
+    Ctrl-C stops with the best plan so far; a second one aborts.
     Exits with 3 if the plan breaks a limit, has not converged, or leaves a car short.
     """
     with round_progress() as show:

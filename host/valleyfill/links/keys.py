@@ -31,10 +31,6 @@ class BoardCredentials:
     key: bytes = field(repr=False)
     bus_address: int = 0  # 0 if it was never flashed for a bus
 
-    @property
-    def address(self) -> int:
-        return self.bus_address or 1
-
 
 class Keys:
     """A random key for each flashed board, and one secret from which emulated boards' keys are derived.
@@ -44,7 +40,7 @@ class Keys:
 
     def __init__(self, path: Path | None) -> None:
         self.path = path
-        self._flashed: dict[str, BoardCredentials] = {}
+        self.flashed: dict[str, BoardCredentials] = {}
         self._emulator_secret: bytes | None = None
         self.reload()
 
@@ -71,18 +67,14 @@ class Keys:
         """Keys that are never written, for emulated boards that live and die with this process."""
         return cls(None)
 
-    @property
-    def flashed_ids(self) -> set[str]:
-        return set(self._flashed)
-
     def enrol(self, board_id: str, on_bus: bool = False) -> BoardCredentials:
         """The credentials for a board that is to be flashed. New ones are saved before they are returned."""
         _check_id(board_id)
         with self._editing():
-            known = self._flashed.get(board_id) or BoardCredentials(secrets.token_bytes(_KEY_BYTES))
+            known = self.flashed.get(board_id) or BoardCredentials(secrets.token_bytes(_KEY_BYTES))
             if on_bus and not known.bus_address:
                 known = BoardCredentials(known.key, self._free_bus_address())
-            self._flashed[board_id] = known
+            self.flashed[board_id] = known
         return known
 
     def for_emulated(self, board_id: str) -> bytes:
@@ -94,7 +86,7 @@ class Keys:
 
     def candidates(self, board_id: str) -> list[bytes]:
         """The keys that a board of this id may hold: the flashed one, then the emulated one."""
-        found = [self._flashed[board_id].key] if board_id in self._flashed else []
+        found = [self.flashed[board_id].key] if board_id in self.flashed else []
         if self._emulator_secret:
             found.append(hmac.digest(self._emulator_secret, board_id.encode(), "sha256"))
         return found
@@ -120,7 +112,7 @@ class Keys:
     def _parse(self, stored: dict[str, Any]) -> None:
         if stored["version"] > _VERSION:
             raise InputError("these keys were written by a newer valleyfill: upgrade this one", self.path)
-        self._flashed = {
+        self.flashed = {
             name: BoardCredentials(_key_from(board["key"]), int(board.get("bus_address", 0)))
             for name, board in stored["boards"].items()
         }
@@ -128,14 +120,14 @@ class Keys:
 
     def _text(self) -> str:
         boards = {
-            name: {"key": known.key.hex()} | ({"bus_address": known.address} if known.bus_address else {})
-            for name, known in sorted(self._flashed.items())
+            name: {"key": known.key.hex()} | ({"bus_address": known.bus_address} if known.bus_address else {})
+            for name, known in sorted(self.flashed.items())
         }
         secret = self._emulator_secret and self._emulator_secret.hex()
         return json.dumps({"version": _VERSION, "emulator": secret, "boards": boards}, indent=1) + "\n"
 
     def _free_bus_address(self) -> int:
-        free = set(range(1, MAX_BUS_ADDRESS + 1)) - {known.bus_address for known in self._flashed.values()}
+        free = set(range(1, MAX_BUS_ADDRESS + 1)) - {known.bus_address for known in self.flashed.values()}
         if not free:
             advice = "Give the next bus its own file with --keys"
             raise InputError(f"all {MAX_BUS_ADDRESS} bus addresses are taken. {advice}", self.path)

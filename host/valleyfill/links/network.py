@@ -4,7 +4,6 @@ import logging
 import os
 import struct
 import time
-from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
@@ -68,8 +67,7 @@ class Network(AbstractContextManager["Network"]):
         self._links: dict[BoardLink, Lock] = {}
         self._link_of: dict[str, BoardLink] = {}
         self._outages: dict[str, _PortOutage] = {}  # by id, for boards whose port has vanished
-        self._past_traffic: Counter[str] = Counter()
-        self._changed = Condition()  # guards the four above
+        self._changed = Condition()  # guards the three above
         self._closing = Event()
         self._connect = partial(connect, keys=keys, timeouts=self._timeouts, closing=self._closing)
         self._reconnector: Thread | None = None
@@ -136,7 +134,7 @@ class Network(AbstractContextManager["Network"]):
 
     def traffic_bytes(self, board_id: str) -> int:
         """What this board has received and sent, framing included, as if it had a link of its own."""
-        return self._past_traffic[board_id] + self._link_of[board_id].sessions[board_id].traffic_bytes
+        return self._link_of[board_id].sessions[board_id].traffic_bytes
 
     def close(self) -> None:
         self._closing.set()
@@ -164,7 +162,7 @@ class Network(AbstractContextManager["Network"]):
             self._links.setdefault(link, Lock())
             for name, session in link.sessions.items():
                 if self._outages.pop(name, None):
-                    self._past_traffic[name] = self.traffic_bytes(name)
+                    session.traffic_bytes += self.traffic_bytes(name)  # from before the outage
                 elif self._link_of.get(name, link) is not link:
                     twin = f"the board on {boards[name].port} has the same id, and is used. Give one a new id"
                     problems.append(LinkProblem(link.port.url, name, twin))

@@ -1,13 +1,12 @@
 """Emulated boards behind ports on loopback, with control over their power, cables and clocks."""
 
-import base64
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from valleyfill.boardkit.profiles import DEFAULT_BOARD, load_profile, settings_file
 from valleyfill.errors import InputError
@@ -31,8 +30,7 @@ class HeapUsage:
     working_peak_bytes: int  # the same from the end of the boot on, so that only requests and time move it
 
 
-@dataclass(frozen=True)
-class WireTraffic:
+class WireTraffic(NamedTuple):
     """Bytes on the wire, both ways."""
 
     shared_bytes: int  # broadcasts, which a bus carries once for all its boards
@@ -66,7 +64,6 @@ class Emulator(ExitStack):
         if ports is not None and not 1 <= ports <= MAX_PORTS:
             raise InputError(f"--ports must be from 1 to {MAX_PORTS}")
         profile = load_profile(board or DEFAULT_BOARD)
-        self.heap_limit_bytes = heap_kib * 1024 if heap_kib else profile.heap_bytes
 
         def describe(board_id: str, address: int) -> dict[str, Any]:
             own = {"stays": stays[board_id], "max_stays": max(_USUAL_STAYS, len(stays[board_id])), **settings}
@@ -79,7 +76,7 @@ class Emulator(ExitStack):
             [describe(board_id, address) for address, board_id in enumerate(ids, start=1)]
             for ids in _split_evenly(list(stays), ports or processes)
         ]
-        options = machine_options(self.heap_limit_bytes, _imports(settings))
+        options = machine_options(heap_kib * 1024 if heap_kib else profile.heap_bytes, _imports(settings))
         self._process_of: dict[str, NodeProcess] = {}
         self._processes: dict[NodeProcess, list[list[dict[str, Any]]]] = {}  # with the boards of each port
 
@@ -115,11 +112,6 @@ class Emulator(ExitStack):
         """Pull a board's cable, or put it back. The board runs on."""
         self._process_of[board_id].ask("setLinked", id=board_id, linked=linked)
 
-    def files(self, board_id: str) -> dict[str, bytes]:
-        """The board's own files: its settings and whatever it has written."""
-        encoded = self._process_of[board_id].ask("readFiles", id=board_id)
-        return {name: base64.b64decode(content) for name, content in encoded.items()}
-
     def heaps(self) -> dict[str, HeapUsage]:
         """The heap of each board that is running."""
         answers = self._on_all(lambda process: process.ask("measure"))
@@ -138,7 +130,7 @@ class Emulator(ExitStack):
             pool.shutdown(wait=False)  # after Ctrl-C, closing the processes is what ends these threads
 
 
-def lab_settings(slots: int, *, cars: bool, rows: int | None = None) -> dict[str, Any]:
+def emulated_settings(slots: int, *, cars: bool, rows: int | None = None) -> dict[str, Any]:
     """Settings for boards that take a plan of `slots`, and that have simulated `cars` or no output."""
     settings = {
         "slots": slots if slots > SLOTS else None,

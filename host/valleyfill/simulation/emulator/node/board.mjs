@@ -116,7 +116,7 @@ export class EmulatedBoard {
   }
 
   powerOn() {
-    this.state = this.pool.imported.copy();
+    this.state = structuredClone(this.pool.imported);
     this.peakBytes = this.pool.importPeakBytes;
     this.workingPeakBytes = 0;
     this.failure = null;
@@ -139,7 +139,7 @@ export class EmulatedBoard {
       this.#call("step", NOTHING, LONGEST_TICK_MS, this.peakBytes);
     }
     this.#call("step", received, elapsedMs, this.peakBytes);
-    return Interpreter.drain(this.pool.interpreter.output);
+    return this.pool.interpreter.takeOutput();
   }
 
   /** The live heap, its peak, and its peak since the end of the boot. */
@@ -147,17 +147,6 @@ export class EmulatedBoard {
     this.pool.interpreter.resume(this.state);
     const liveBytes = this.pool.interpreter.heap.usedBytes();
     return { live_bytes: liveBytes, peak_bytes: this.peakBytes, working_peak_bytes: this.workingPeakBytes };
-  }
-
-  readFiles(folder = this.folder) {
-    const { files } = this.pool.interpreter;
-    const found = {};
-    for (const name of files.readdir(folder).filter((name) => name !== "." && name !== "..")) {
-      const path = `${folder}/${name}`;
-      if (files.isDir(files.stat(path).mode)) Object.assign(found, this.readFiles(path));
-      else found[path.slice(this.folder.length + 1)] = Buffer.from(files.readFile(path)).toString("base64");
-    }
-    return found;
   }
 
   fail(error) {

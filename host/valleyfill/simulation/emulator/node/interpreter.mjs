@@ -19,26 +19,10 @@ const KIND_INTEGER = 3;
 
 export class OutOfMemory extends Error {}
 
-class InterpreterState {
-  constructor(bytes) {
-    this.bytes = bytes;
-  }
-
-  copy() {
-    return new InterpreterState(this.bytes.slice());
-  }
-
-  store(bytes) {
-    if (bytes.length > this.bytes.length) this.bytes = bytes.slice();
-    else this.bytes.set(bytes);
-  }
-}
-
 export class Interpreter {
   ticksMs = 0; // what time.ticks_ms() returns
   input = null; // what the next read of stdin gets
-  output = []; // what has been written to stdout
-  errors = []; // and to stderr
+  output = []; // what has been written to stdout; nothing reads stderr
   allocationFailed = false; // whether an allocation has failed since this was last cleared
   stopOnAllocationFailure = true; // throw OutOfMemory at once, where Python would raise MemoryError
 
@@ -109,7 +93,7 @@ export class Interpreter {
 
   #writeOutput(fd, vectors, _count, lengthOut) {
     const [start, length] = this.words.subarray(vectors / 4, vectors / 4 + 2);
-    (fd === 1 ? this.output : this.errors).push(Buffer.from(this.bytes.subarray(start, start + length)));
+    if (fd === 1) this.output.push(Buffer.from(this.bytes.subarray(start, start + length)));
     this.words[lengthOut / 4] = length;
     return 0;
   }
@@ -140,13 +124,16 @@ export class Interpreter {
 
   /** A copy of the interpreter's present state, for `resume`. */
   snapshot() {
-    return new InterpreterState(this.#writable().slice());
+    return { bytes: this.#writable().slice() };
   }
 
   /** Go on from `state`. What then changes is written back to it when another state takes its turn. */
   resume(state) {
     if (state === this.#loaded) return;
-    this.#loaded?.store(this.#writable());
+    const loaded = this.#loaded;
+    const present = this.#writable();
+    if (loaded && present.length > loaded.bytes.length) loaded.bytes = present.slice();
+    else loaded?.bytes.set(present);
     this.bytes.set(state.bytes, WRITABLE_START);
     this.#loaded = state;
   }
@@ -184,9 +171,9 @@ export class Interpreter {
     return this.#result();
   }
 
-  /** Empty `output` or `errors`, and return what it held. */
-  static drain(chunks) {
-    return Buffer.concat(chunks.splice(0));
+  /** Empty `output`, and return what it held. */
+  takeOutput() {
+    return Buffer.concat(this.output.splice(0));
   }
 
   #text(text) {

@@ -4,7 +4,6 @@
 import { createInterface } from "node:readline";
 import { EmulatedBoard, BoardPool, explain } from "./board.mjs";
 import { EmulatedPort } from "./port.mjs";
-import { Interpreter } from "./interpreter.mjs";
 
 let pool;
 let heapBytes;
@@ -24,7 +23,7 @@ const requests = {
     heapBytes = options.heapBytes;
     pool = await BoardPool.create(options);
     pool.load(options.imports);
-    return Interpreter.drain(pool.interpreter.output).toString();
+    return pool.interpreter.takeOutput().toString();
   },
 
   async serve({ ports: wanted, realTime }) {
@@ -45,7 +44,6 @@ const requests = {
   powerOff: ({ id }) => boards.get(id).powerOff(),
   setLinked: ({ id, linked }) => void (boards.get(id).linked = linked),
   traffic: () => ports.map((port) => port.traffic),
-  readFiles: ({ id }) => boards.get(id).readFiles(),
 
   measure() {
     const heaps = [];

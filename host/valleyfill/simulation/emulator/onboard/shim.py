@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
     _charger: Charger
 
+collect = gc.collect  # JavaScript calls this and the public functions below
 _OUT_OF_MEMORY = -1
 _UNFINISHED = 1
 _peak_bytes = 0
@@ -36,11 +37,6 @@ class _ShimPlatform:
 
     def heap(self) -> tuple[int, int, int]:
         return self._limit_bytes, _peak_bytes, self._limit_bytes - gc.mem_alloc()
-
-
-def collect() -> int:
-    gc.collect()
-    return 0
 
 
 def fill_heap(most_bytes: int) -> int:
