@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 _TICK_MS = 20
 _TURN_TICK_MS = 1  # while waiting for its turn in a roll call
 _COLLECT_EVERY_MS = 250
-_RESET_AFTER_MS = 3000  # time for a Ctrl-C to get in, should the fault come back on every boot
+_RESET_AFTER_MS = 3000  # leaves time for a Ctrl-C, in case the error recurs at every boot
 
 
 def run() -> None:

@@ -35,5 +35,5 @@ INCOMPLETE, UPLOAD = 0, 1
 # UPLOAD, first slot, need, shortfall, squared change, cheapest cost; then levels, then a bit for each level
 UPLOAD_LAYOUT = "<BHffff"
 
-MOST_STAYS = 150  # of one charger: so many outlines fit a reply
+MAX_STAYS = 150  # of one charger: so many outlines fit a reply
 FULL = 0xFFFF  # the level of a stay's max_kw

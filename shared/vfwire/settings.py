@@ -21,10 +21,10 @@ def load(path: str = FILE) -> "dict[str, Any]":
 def complete(given: "dict[str, Any]") -> "dict[str, Any]":
     """The settings with their defaults filled in."""
     if given.get("version") != VERSION:
-        raise ValueError("settings are of another version: flash again")
+        raise ValueError("the settings are of another version. Flash the board again")
     settings: dict[str, Any] = {"address": 1, "rows": 128, "slots": SLOTS, "max_stays": 8, "board": ""}
     settings["link"], settings["output"] = {"kind": "repl"}, None
     settings.update(given)
     if len(given.get("key", "")) != 64 or not 0 < len(given.get("id", "").encode()) <= MAX_ID_BYTES:
-        raise ValueError("settings lack an id or a key: flash again")
+        raise ValueError("the settings lack an id or a key. Flash the board again")
     return settings

@@ -291,7 +291,7 @@ def test_a_port_with_no_firmware_is_explained(keys, short_bus, answer, advice):
 def test_rts_is_cleared_before_dtr(monkeypatch):
     order = []
     with FakePort([], pty=True) as wired:
-        port = ports.Port(f"{wired.url}@57600")
+        port = ports.SerialPort(f"{wired.url}@57600")
         monkeypatch.setattr(serial.Serial, "_update_rts_state", lambda self: order.append(("rts", self.rts)))
         monkeypatch.setattr(serial.Serial, "_update_dtr_state", lambda self: order.append(("dtr", self.dtr)))
         port.close()

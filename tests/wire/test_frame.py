@@ -66,5 +66,5 @@ def test_a_line_without_end_costs_no_memory():
 def test_settings_that_a_board_cannot_use_are_refused(change):
     good = {"version": 1, "id": "ev", "key": "00" * 32}
     assert settings.complete(good)["slots"] == 96
-    with pytest.raises(ValueError, match="flash again"):
+    with pytest.raises(ValueError, match="Flash the board again"):
         settings.complete(good | change)

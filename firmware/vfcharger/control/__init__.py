@@ -28,18 +28,18 @@ def attach(
 
 
 def _make_service(
-    output: "dict[str, Any]", store: StateStore, planner: "NeedsHolder", most_slots: int
+    output: "dict[str, Any]", store: StateStore, planner: "NeedsHolder", max_slots: int
 ) -> "ControlService | SimulationService":
     if output["kind"] == "openevse":
         from vfcharger.outputs.openevse import OpenEvse
 
-        return ControlService(OpenEvse(output), store, planner, most_slots)
+        return ControlService(OpenEvse(output), store, planner, max_slots)
     if output["kind"] == "pilot":
         from vfcharger.outputs.pilot import Pilot
 
-        return ControlService(Pilot(output), store, planner, most_slots)
+        return ControlService(Pilot(output), store, planner, max_slots)
     if output["kind"] == "simulated":
         from vfcharger.simulation.service import SimulationService
 
-        return SimulationService(output, store, planner, most_slots)
+        return SimulationService(output, store, planner, max_slots)
     raise ValueError("output: kind must be openevse, pilot or simulated")

@@ -73,10 +73,10 @@ class ScheduleFollower:
         night, stay, output = self.night, self.stay, self.output
         self.sense(0)
         while elapsed_ms > 0:
-            watts, most_j = self._choose_offer()
+            watts, max_j = self._choose_offer()
             span_ms = min(elapsed_ms, output.offer(watts), night.slot_ms - night.now_ms % night.slot_ms)
             if watts and output.draw_w:
-                span_ms = min(span_ms, max(most_j * 1000 // output.draw_w, 1))
+                span_ms = min(span_ms, max(max_j * 1000 // output.draw_w, 1))
             if stay.plugged:
                 span_ms = min(span_ms, stay.timeout_ms(output.offered_w, output.draw_w))
             output.run(span_ms)
@@ -153,8 +153,8 @@ class ScheduleFollower:
     def _choose_offer(self) -> "tuple[int, int]":
         """The power to offer now, and the energy after which that offer must end."""
         night, stay = self.night, self.stay
-        most_j = stay.remaining_j()
-        if not most_j or stay.pause_ms or self._recovering or self.output.fault:
+        max_j = stay.remaining_j()
+        if not max_j or stay.pause_ms or self._recovering or self.output.fault:
             return 0, 0
         min_w = self._min_w()
         slot = night.now_ms // night.slot_ms
@@ -165,9 +165,9 @@ class ScheduleFollower:
             if allowed_w and stay.scheduled and slot < night.lease:
                 watts = self._scheduled_w(slot, min_w)
             if slot == self.boosted_slot:
-                most_j = min(most_j, night.room_j(slot))
+                max_j = min(max_j, night.room_j(slot))
         watts = min(watts, self._max_w())
-        return watts if watts >= min_w and most_j > 0 else 0, most_j
+        return watts if watts >= min_w and max_j > 0 else 0, max_j
 
     def _scheduled_w(self, slot: int, min_w: int) -> int:
         """The power for a scheduled slot. A schedule holds each slot's mean power.

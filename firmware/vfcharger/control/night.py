@@ -11,7 +11,7 @@ from vfwire.live import TOTALS_LAYOUT
 
 _U32_MAX = 0xFFFFFFFF
 _LATE_POLL_MS = 60000  # a poll that is behind the board's clock by less than this was probably delayed
-_MOST_SETBACK_MS = 250  # so it sets the clock back by no more than this
+_MAX_SETBACK_MS = 250  # so it sets the clock back by no more than this
 
 
 class NightState:
@@ -91,7 +91,7 @@ class NightState:
         """Take the host's time. Returns how much time the clock had lost through a restart."""
         lost_ms = 0 if self.synced else now_ms - self.now_ms
         if self.synced and 0 < self.now_ms - now_ms < _LATE_POLL_MS:
-            now_ms = max(now_ms, self.now_ms - _MOST_SETBACK_MS)
+            now_ms = max(now_ms, self.now_ms - _MAX_SETBACK_MS)
         if self.pending_from_ms >= self.boot_ms:
             self.pending_from_ms += lost_ms
         if self.pending_to_ms >= self.boot_ms:
@@ -99,8 +99,8 @@ class NightState:
         self.now_ms, self.synced = now_ms, True
         return lost_ms
 
-    def settle(self, until_ms: "int | None" = None) -> None:
-        """Spread the pending energy evenly over the time in which it was drawn."""
+    def spread_pending(self, until_ms: "int | None" = None) -> None:
+        """Share the energy that has no slot yet evenly among the slots in which it was drawn."""
         to_ms = max(self.pending_to_ms, self.pending_from_ms + 1)
         until_ms = to_ms if until_ms is None else min(until_ms, to_ms)
         while self.pending_j and self.pending_from_ms < until_ms:
@@ -118,7 +118,7 @@ class NightState:
     def begin(self, night_id: int, slot_ms: int, slots: int, overdue_j: int) -> None:
         """Keep this night's final reading, and go on to another night, which has no schedule yet."""
         later_ms = (night_id - self.id) * 1000
-        self.settle(later_ms)
+        self.spread_pending(later_ms)
         self.now_ms -= later_ms
         self.pending_from_ms -= later_ms
         self.pending_to_ms -= later_ms

@@ -7,7 +7,7 @@ import struct
 
 from vfcharger.control.follower import ScheduleFollower
 from vfcharger.control.stay import NEGLIGIBLE_J
-from vfcharger.planning.need import MOST_STARTS, Need
+from vfcharger.planning.need import MAX_STARTS, Need
 from vfwire import live
 from vfwire.messages import MALFORMED, TOO_LARGE, UNSUPPORTED, Refusal, unpack_request
 
@@ -36,10 +36,10 @@ class ControlService(ScheduleFollower):
     family = 2
 
     def __init__(
-        self, output: "ChargerOutput", store: "StateStore", planner: "NeedsHolder", most_slots: int
+        self, output: "ChargerOutput", store: "StateStore", planner: "NeedsHolder", max_slots: int
     ) -> None:
         super().__init__(output, store)
-        self.planner, self.most_slots = planner, most_slots
+        self.planner, self.max_slots = planner, max_slots
         self._allowance_unsaved = False
 
     def handle(self, kind: int, payload: "bytes | memoryview") -> bytes:
@@ -91,9 +91,9 @@ class ControlService(ScheduleFollower):
 
     def _describe(self) -> bytes:
         output = self.output
-        least_da = 10 * output.min_w // output.amp_w
+        min_da = 10 * output.min_w // output.amp_w
         phases = max(round(output.phases), 1)
-        return struct.pack(live.DESCRIPTION_LAYOUT, least_da, output.step_da, phases, self.most_slots)
+        return struct.pack(live.DESCRIPTION_LAYOUT, min_da, output.step_da, phases, self.max_slots)
 
     def _wants_energy(self) -> bool:
         stay = self.stay
@@ -109,7 +109,7 @@ class ControlService(ScheduleFollower):
         self, night_id: int, slot_ms: int, slots: int, now_ms: int, start_day_s: int, change_s: int, by_s: int
     ) -> bytes:
         night, stay, output = self.night, self.stay, self.output
-        if not 0 < slots <= self.most_slots or not slot_ms:
+        if not 0 < slots <= self.max_slots or not slot_ms:
             raise Refusal(TOO_LARGE)
         restarted = not night.synced
         self._start_day_s, self._clock_change_s, self._clock_change_by_s = start_day_s, change_s, by_s
@@ -150,7 +150,7 @@ class ControlService(ScheduleFollower):
             stay.leave_ms -= later_ms
             stay.scheduled, self.boosted_slot, changed = False, -1, True
             stay.mark_stale()
-        night.settle()
+        night.spread_pending()
         self._resolve_departure()
         if changed:
             self.save()
@@ -178,7 +178,7 @@ class ControlService(ScheduleFollower):
         max_w, min_w = self._max_w(), self._min_w()
         self.planner.stays = []
         if self._wants_energy() and need_j > NEGLIGIBLE_J and from_ms < stay.leave_ms and min_w <= max_w:
-            starts = max(MOST_STARTS - stay.starts, 0 if stay.drawing else 1)
+            starts = max(MAX_STARTS - stay.starts, 0 if stay.drawing else 1)
             arrival_ms, departure_ms = 1000 * night_id + from_ms, 1000 * night_id + stay.leave_ms
             self.planner.stays = [
                 Need(arrival_ms, departure_ms, need_j / 3.6e6, max_w / 1e3, min_w / 1e3, starts, stay.drawing)
@@ -209,7 +209,7 @@ class ControlService(ScheduleFollower):
                 changed = changed or stay.stale
                 stay.scheduled, stay.stale, stay.replanning = True, False, False
                 stay.planned_short_j = self._short_j(stay.leave_ms)
-        # The host gives other boards what this one gives up, so a power cut must not bring the old back.
+        # The host gives other boards what this one gives up, so a power cut must not undo the change.
         self._allowance_unsaved = self._allowance_unsaved or changed
         if self._allowance_unsaved:
             self._save_or_refuse()

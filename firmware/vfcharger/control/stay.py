@@ -6,7 +6,7 @@ NEGLIGIBLE_J = 36000  # 10 Wh: for less than this, no car is started and no plan
 _TIMEOUT_MS = 120000  # how long a car may fail to follow its offer; doubled after each wake-up
 _WAKE_PAUSE_MS = 10000  # a wake-up is a pause of this length, and then a new offer
 _WAKE_UPS = 2
-_LEAST_UPTAKE_PERCENT = 25  # so that a car that is nearly full cannot claim the whole night
+_MIN_UPTAKE_PERCENT = 25  # so that a car that is nearly full cannot claim the whole night
 
 
 class StayState:
@@ -97,7 +97,7 @@ class StayState:
         if not draw_w:
             self.no_draws += 1
             self.pause_ms = 0 if self.asleep() else _WAKE_PAUSE_MS
-        elif self.uptake_percent > _LEAST_UPTAKE_PERCENT:
-            self.uptake_percent = max(100 * draw_w // offered_w, _LEAST_UPTAKE_PERCENT)
+        elif self.uptake_percent > _MIN_UPTAKE_PERCENT:
+            self.uptake_percent = max(100 * draw_w // offered_w, _MIN_UPTAKE_PERCENT)
             self.uptake_w = draw_w
             self.mark_stale()

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 _VERSION = 1
 _CHECKSUM_LAYOUT, _CHECKSUM_BYTES = "<I", 4
 _HEADER_LAYOUT, _HEADER_BYTES = "<HHI", 8  # version, bytes of state, count of saves
-_MOST_STATE_BYTES = 8192  # so that a damaged size cannot exhaust the heap
+_MAX_STATE_BYTES = 8192  # so that a damaged size cannot exhaust the heap
 
 
 def pack(holder: "Any") -> bytes:
@@ -40,21 +40,21 @@ class StateStore:
         saves_1, _ = self._read(1, 0)
         newer = int(saves_1 > saves_0)
         for number in newer, 1 - newer:
-            self._saves, state = self._read(number, _MOST_STATE_BYTES)
+            self._saves, state = self._read(number, _MAX_STATE_BYTES)
             if state is not None:
                 return state
         self._saves = 0
         return b""
 
-    def _read(self, number: int, most_bytes: int) -> "tuple[int, bytes | None]":
-        """A file's count of saves, and its state if that is intact and no longer than `most_bytes`."""
+    def _read(self, number: int, max_bytes: int) -> "tuple[int, bytes | None]":
+        """A file's count of saves, and its state if that is intact and no longer than `max_bytes`."""
         try:
             with open(self._path % number, "rb") as file:
                 checksum, header = file.read(_CHECKSUM_BYTES), file.read(_HEADER_BYTES)
                 if len(header) < _HEADER_BYTES:
                     return 0, None
                 version, size, saves = struct.unpack(_HEADER_LAYOUT, header)
-                state = file.read(min(size, most_bytes))
+                state = file.read(min(size, max_bytes))
         except OSError:
             return 0, None
         if checksum != struct.pack(_CHECKSUM_LAYOUT, crc32(state, crc32(header))):

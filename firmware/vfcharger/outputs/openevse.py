@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from typing import Any
 
 _POLL_CYCLE = ("GS", "GG", "GU", "SY")
-# If this board dies, the controller drops to 6 A. It cannot pause (0 means 6), and over 65 s overflows.
+# Without a heartbeat for 30 s, the controller drops to 6 A. It cannot be told to pause instead, since it
+# takes 0 A for 6 A. An interval above 65 s would overflow in it.
 _HEARTBEAT = "SY 30 6"
 _ACKNOWLEDGE_MISSED_HEARTBEAT = "SY 165"
 _UNPLUGGED, _CONNECTED, _CHARGING, _ASLEEP = 1, 2, 3, 0xFE  # the controller's states; all others are faults
@@ -35,7 +36,7 @@ def _checksum(text: bytes) -> int:
 
 class OpenEvse(PacedOutput):
     def __init__(self, settings: "dict[str, Any]") -> None:
-        super().__init__(settings, 10)  # it takes whole amps
+        super().__init__(settings, 10)  # the controller takes whole amps, which are 10 deciamps
         self._uart = UART(settings["uart"], baudrate=115200, tx=settings["tx"], rx=settings["rx"], timeout=0)
         self._received = b""
         self._command = ""  # the one that awaits its reply
@@ -46,8 +47,8 @@ class OpenEvse(PacedOutput):
 
     def _reset_state(self) -> None:
         self._state = _UNPLUGGED
-        self._set_a = 0  # as the controller confirmed it
-        self._asked_a = 0
+        self._confirmed_a = 0  # the current that the controller says it offers
+        self._requested_a = 0
         self._heartbeat: bool | None = None  # False on firmware that has none
         self._heartbeat_missed = False
 
@@ -67,7 +68,7 @@ class OpenEvse(PacedOutput):
         self.fault = self._silent_ms == _SILENCE_FAULT_MS or not (
             _UNPLUGGED <= self._state <= _CHARGING or self._state == _ASLEEP
         )
-        self.offered_w = 0 if self.fault or self._state == _ASLEEP else self._set_a * self.amp_w
+        self.offered_w = 0 if self.fault or self._state == _ASLEEP else self._confirmed_a * self.amp_w
         if self.fault or self._state != _CHARGING:
             self.draw_w = 0
         if self._command and self._sent_ms >= _REPLY_TIMEOUT_MS:
@@ -91,12 +92,12 @@ class OpenEvse(PacedOutput):
         amps = self._pilot_da // 10
         # Setting 0 A would give 6 A, so a pause puts the controller to sleep. It must also be asleep when
         # a missed heartbeat is acknowledged, since that restores its maximum current.
-        pause = not amps or self._heartbeat_missed or (self._asked_a == amps and self._set_a > amps)
+        pause = not amps or self._heartbeat_missed or (self._requested_a == amps and self._confirmed_a > amps)
         if pause and _UNPLUGGED <= self._state <= _CHARGING:
             return "FS"
         if self._heartbeat_missed:
             return _ACKNOWLEDGE_MISSED_HEARTBEAT if self._state == _ASLEEP else ""
-        if amps and self._asked_a != amps:
+        if amps and self._requested_a != amps:
             return "SC %d V" % amps  # whole amps, and V keeps it out of the EEPROM
         if self._heartbeat is None:
             return _HEARTBEAT
@@ -128,8 +129,8 @@ class OpenEvse(PacedOutput):
         if command.startswith("SC") and (values or not self._failed):
             # A current out of the controller's range is refused, but the nearest is set.
             _, amps, _ = command.split()
-            self._asked_a = int(amps)
-            self._set_a = int(values[0] if values else amps)
+            self._requested_a = int(amps)
+            self._confirmed_a = int(values[0] if values else amps)
             self._failed = False
         elif command == _HEARTBEAT:
             self._heartbeat = not self._failed
@@ -147,10 +148,10 @@ class OpenEvse(PacedOutput):
         elif command == "GS":
             self._state = int(values[_STATE_FIELD], 16)
             self.plugged = bool(int(values[_FLAGS_FIELD], 16) & _CAR_CONNECTED_FLAG)
-            self._asked_a = 0  # so that the current is set again
+            self._requested_a = 0  # so that the current is set again
         elif command == "GU" and self._has_meter:
             self.meter_j = int(values[0])  # watt-seconds of this charge
         elif command == _ACKNOWLEDGE_MISSED_HEARTBEAT:
-            self._heartbeat_missed, self._asked_a = False, 0
+            self._heartbeat_missed, self._requested_a = False, 0
         elif command in ("FS", "FE"):
             self._state = _ASLEEP if command == "FS" else _CONNECTED

@@ -14,13 +14,15 @@ if TYPE_CHECKING:
 # (C). Lower levels are faults here, including state D, in which the car asks for ventilation.
 _STATE_A, _STATE_B, _STATE_C = 4, 3, 2
 _STEADY_READINGS = 3  # a new state counts once it has been read again this often
+_SENSE_EVERY_MS = 20
+_SENSE_FOR_US, _MAX_SAMPLES = 3000, 250  # three periods of the signal, so that a short pulse is caught
 
 
 def duty_u16(pilot_da: int) -> int:
     """The duty that signals at most this current. A pause is a steady +12 V: some cars latch on -12 V."""
     if not pilot_da:
         return 65535
-    if pilot_da <= 525:  # nothing encodes 51 to 52.5 A
+    if pilot_da <= 525:  # no duty cycle stands for a current between 51 and 52.5 A
         return max(min(pilot_da, 510) * 65535 // 600, 6554)
     return (pilot_da + 1600) * 65535 // 2500
 
@@ -30,20 +32,20 @@ class Pilot(PacedOutput):
         super().__init__(settings, 1)
         self._pwm = PWM(Pin(settings["pilot"]), freq=1000, duty_u16=65535)
         self._adc = ADC(Pin(settings["sense"]))
-        widest = getattr(ADC, "ATTN_11DB", None)  # an ESP32 reads only up to 1 V unless told
+        widest = getattr(ADC, "ATTN_11DB", None)  # without it, an ESP32's ADC reads only up to 1 V
         if widest is not None:
             self._adc.atten(widest)
         self._relay = Pin(settings["relay"], Pin.OUT, value=0) if "relay" in settings else None
         self._low_u16, self._high_u16 = settings.get("sense_range", (0, 65535))  # read at -12 V and +12 V
         if self._low_u16 >= self._high_u16:
-            raise ValueError("output: sense_range must rise")
+            raise ValueError("output: the first number of sense_range must be below the second")
         self._signalled_da = self._sensed_ms = self._state = self._repeats = 0
         self._relay_closed = self._no_diode = False
 
     def run(self, elapsed_ms: int) -> None:
         self._estimate_energy(self._relay_closed, elapsed_ms)
         self._sensed_ms += elapsed_ms
-        if self._sensed_ms >= 20:
+        if self._sensed_ms >= _SENSE_EVERY_MS:
             self._sensed_ms = 0
             self._sense()
         self._update_pilot(elapsed_ms)
@@ -69,10 +71,10 @@ class Pilot(PacedOutput):
     def _sense(self) -> None:
         low, high = 65535, 0
         began_us = time.ticks_us()
-        for _ in range(250):
+        for _ in range(_MAX_SAMPLES):
             sample = self._adc.read_u16()
             low, high = min(low, sample), max(high, sample)
-            if time.ticks_diff(time.ticks_us(), began_us) >= 3000:  # three periods, to catch a short pulse
+            if time.ticks_diff(time.ticks_us(), began_us) >= _SENSE_FOR_US:
                 break
         level = self._level(high)
         self._repeats = min(self._repeats + 1, _STEADY_READINGS) if level == self._state else 0

@@ -1,6 +1,6 @@
 """What one car needs, which is all that the planner is told of it."""
 
-MOST_STARTS = 4  # in one stay: some cars give up or report a fault after more pauses
+MAX_STARTS = 4  # in one stay: some cars give up or report a fault after more pauses
 
 
 class Need:
@@ -11,7 +11,7 @@ class Need:
         need_kwh: float,
         max_kw: float,
         min_kw: float,
-        starts_left: int = MOST_STARTS,
+        starts_left: int = MAX_STARTS,
         charging: bool = False,
     ) -> None:
         """Times are since the Unix epoch, and the energy is what is drawn from the grid.

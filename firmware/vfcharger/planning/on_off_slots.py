@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def hash_bucket(name: str) -> int:
-    """A number below 256 that follows from a charger's id, so that like chargers choose differently."""
+    """A number below 256 that follows from a charger's id, so that similar chargers choose differently."""
     return int(crc32(name.encode())) & 0xFF
 
 

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 _MS_PER_HOUR = 3600000
 _FLOAT_BYTES, _LEVEL_BYTES = 4, 2
-_LEAST_SLOTS_IN_A_FRAME = 30  # of prices; it bounds how many frames a round can have
+_MIN_SLOTS_IN_A_FRAME = 30  # of prices; it bounds how many frames a round can have
 
 
 class PlanningService:
@@ -36,15 +36,15 @@ class PlanningService:
         self.kernel = kernels.load(settings.get("kernel"))
         self.stays = [Need(*fields) for fields in settings.get("stays", ())]  # read when a plan begins
         self._id: str = settings["id"]
-        self._most_stays: int = settings["max_stays"]
+        self._max_stays: int = settings["max_stays"]
         slots, rows = settings["slots"], settings["rows"]
         # Two stays may share the slot in which one car leaves and the next arrives, so each has a spare slot.
-        self._kw, self._cap = self._zeros(slots + self._most_stays), self._zeros(slots + self._most_stays)
+        self._kw, self._cap = self._zeros(slots + self._max_stays), self._zeros(slots + self._max_stays)
         self._price, self._trial = self._zeros(slots), self._zeros(slots)
         self._bound_buffers: Sequence[Vector] = ()  # two more, once a car has had a minimum rate
         self._slice = memoryview(array("f", bytes(_FLOAT_BYTES * rows)))
-        most_frames = (rows + 1) * (slots // _LEAST_SLOTS_IN_A_FRAME + 1)
-        self._received = bytearray(most_frames // 8 + 1)  # a bit for each frame of this round's prices
+        max_frames = (rows + 1) * (slots // _MIN_SLOTS_IN_A_FRAME + 1)
+        self._received = bytearray(max_frames // 8 + 1)  # a bit for each frame of this round's prices
         self._plan: list[StayPlan] | None = None
         self._group = 0
         self._round = -1
@@ -78,14 +78,14 @@ class PlanningService:
         stays = self.stays[:kept]
         for at in range(struct.calcsize(planning.STAYS_LAYOUT), len(payload), stay_bytes):
             stays.append(Need(*struct.unpack_from(planning.STAY_LAYOUT, payload, at)))
-        if len(stays) > self._most_stays:
+        if len(stays) > self._max_stays:
             raise Refusal(TOO_LARGE)
         self.stays = stays
         return b""
 
     def _begin(self, start_ms: int, slot_ms: int, slots: int) -> "Stages":
         self._plan, self._group, self._round, self._unsupported_prices = None, 0, -1, False
-        if slots > len(self._price) or len(self.stays) > self._most_stays:
+        if slots > len(self._price) or len(self.stays) > self._max_stays:
             raise Refusal(TOO_LARGE)
         plan: list[StayPlan] = []
         reply = struct.pack("<f", max([0] + [car.max_kw for car in self.stays]))

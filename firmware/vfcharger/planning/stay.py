@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from vfcharger.planning.kernels import Kernel, Vector
     from vfcharger.planning.need import Need
 
-_MOST_STEPS = 40  # Newton steps end in a handful; this bounds the bisections that guard them
+_MAX_STEPS = 40  # Newton steps end in a handful; this bounds the bisections that guard them
 _ROUNDING = 2e-6  # of a sum of float32
 
 
@@ -165,7 +165,7 @@ class StayPlan:
         if elasticity:
             most = max(most, need / elasticity - origin)
         at, to = 0.0, self.max_kw / 2
-        for step in range(_MOST_STEPS):
+        for step in range(_MAX_STEPS):
             if not step % 2:
                 yield
             energy, slope = self.kernel.shift(self.trial, self.room, to - at)

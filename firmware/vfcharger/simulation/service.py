@@ -34,11 +34,11 @@ class SimulationService:
     family = 2
 
     def __init__(
-        self, settings: "dict[str, Any]", store: "StateStore", planner: "NeedsHolder", most_slots: int
+        self, settings: "dict[str, Any]", store: "StateStore", planner: "NeedsHolder", max_slots: int
     ) -> None:
         self._settings = settings
         self.output = SimulatedCar(settings)
-        self.live = ControlService(self.output, store, planner, most_slots)
+        self.live = ControlService(self.output, store, planner, max_slots)
         self._host_drives_clock = False  # if so, time passes only by SIMULATE
         self._outage_ms = 0  # how much longer the power is off
         # While the host does not drive the clock, the stays from the settings are played in real time.
@@ -86,7 +86,7 @@ class SimulationService:
             self._outage_ms = max(self._outage_ms, first)
         if event in (live.RESET, live.POWER_CUT):  # the board boots again, from its stored state
             self.output.offer(0)
-            self.live = ControlService(self.output, self.live.store, self.live.planner, self.live.most_slots)
+            self.live = ControlService(self.output, self.live.store, self.live.planner, self.live.max_slots)
             yield
             self.live.sense(0)
         return b""

@@ -42,7 +42,7 @@ def link(sources: Mapping[str, str]) -> dict[str, str]:
         raise LinkError(f"two of {sorted(entries)} would have the same name on a board: rename one")
     for name in modules.keys() - entries:
         parts = (node for node in modules[name].body if isinstance(node, ast.FunctionDef | ast.ClassDef))
-        modules[name].renamed = {part.name: _qualified(name, part.name) for part in parts}
+        modules[name].renamed = {part.name: f"_{name.rpartition('.')[2]}_{part.name}" for part in parts}
     linked: dict[str, str] = {}
     after: dict[str, dict[str, str]] = {}
 
@@ -123,10 +123,6 @@ def _bound_names(nodes: Sequence[ast.AST]) -> set[str]:
                 names.add(node.asname or node.name)
         names |= _bound_names(list(ast.iter_child_nodes(node)))
     return names
-
-
-def _qualified(module: str, name: str) -> str:
-    return f"_{module.rpartition('.')[2]}_{name}"
 
 
 def _members(
@@ -223,10 +219,7 @@ class _EntryWriter(ast.NodeTransformer):
             raise LinkError(f"{self._member} may only read the attributes of {module}")
         origin, name = holder.defined.get(name, "the builtins"), holder.renamed.get(name, name)
         if self._loaded[module] != self._name:
-            statement = f"from {linked_name(self._loaded[module])} import {name} as "
-            if name in self._locals or self._origins.get(name, origin) != origin:
-                name = _qualified(module, name)
-            self._imports[name] = statement + name
+            self._imports[name] = f"from {linked_name(self._loaded[module])} import {name}"
         if name in self._locals:
             raise LinkError(f"in {self._member}, a local would hide {module}.{name}: rename one")
         self._claim(name, origin)

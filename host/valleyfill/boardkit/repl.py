@@ -10,7 +10,7 @@ from subprocess import DEVNULL, PIPE
 from typing import Any
 
 from valleyfill.errors import ValleyfillError
-from valleyfill.links.ports import Port, split_baud
+from valleyfill.links.ports import SerialPort, split_baud
 
 _SURVEY = Path(__file__).parent / "onboard" / "survey.py"
 _SURVEY_TRIES = 3
@@ -106,7 +106,7 @@ class BoardRepl:
     def _explain(self, stderr: str, stdout: str) -> FlashError:
         if "failed to access" in stderr:
             try:
-                Port(self.url).close()  # mpremote does not say why
+                SerialPort(self.url).close()  # mpremote does not say why
             except ValleyfillError as error:
                 return FlashError(str(error))
         if "could not enter raw repl" in stderr:

@@ -17,7 +17,7 @@ _OUTPUT_READINGS = {"offered_w", "draw_w", "meter_j"}  # kept, for scripts that 
 
 
 def shorten(sources: Mapping[str, str]) -> dict[str, str]:
-    """The sources must be all of the firmware, since a name is changed alike in every module."""
+    """The sources must be all of the linked firmware, since a name is changed alike in every module."""
     trees = {name: ast.parse(source) for name, source in sources.items()}
     nodes = [node for tree in trees.values() for node in ast.walk(tree)]
     short = _choose_short_names(trees, nodes)
@@ -79,9 +79,7 @@ def _attributes_of_classes(nodes: Sequence[ast.AST]) -> list[set[str]]:
     own: dict[str, set[str]] = defaultdict(set)
     parents: dict[str, set[str]] = defaultdict(set)
     for node in nodes:
-        if isinstance(node, ast.alias) and node.asname:
-            parents[node.asname].add(node.name)
-        elif isinstance(node, ast.ClassDef):
+        if isinstance(node, ast.ClassDef):
             parents[node.name] |= {ast.unparse(base) for base in node.bases}
             own[node.name] |= {name for statement in node.body for name in _defined(statement)}
             own[node.name] |= {n.attr for n in ast.walk(node) if isinstance(n, ast.Attribute) and _on_self(n)}

@@ -13,7 +13,7 @@ _NOT_PINS = ("kind", "uart", "baud", "buffer", "volts", "phases", "max_amps")
 
 @dataclass(frozen=True)
 class Wiring:
-    """None keeps what the board has from an earlier flash, or else takes the default."""
+    """A board's link and output. None keeps what an earlier flash has set, or else takes the default."""
 
     link: str | None = None  # "repl", "uart" or "rs485"
     baud: int | None = None
@@ -23,10 +23,10 @@ class Wiring:
     max_amps: int | None = None
 
 
-def wire_up(asked: Wiring, profile: BoardProfile | None, earlier: Mapping[str, Any]) -> dict[str, Any]:
+def wire_up(new: Wiring, profile: BoardProfile | None, earlier: Mapping[str, Any]) -> dict[str, Any]:
     """The settings `link` and `output`, given a board's `earlier` settings."""
-    link = _link(asked, profile, earlier.get("link") or {})
-    output = _output(asked, profile, earlier.get("output") or {})
+    link = _link(new, profile, earlier.get("link") or {})
+    output = _output(new, profile, earlier.get("output") or {})
     if output and link["kind"] != "repl":
         if link["uart"] == output.get("uart"):
             raise InputError(
@@ -38,36 +38,36 @@ def wire_up(asked: Wiring, profile: BoardProfile | None, earlier: Mapping[str, A
     return {"link": link, "output": output}
 
 
-def _link(asked: Wiring, profile: BoardProfile | None, earlier: Mapping[str, Any]) -> dict[str, Any]:
-    if earlier and asked.link is None:
+def _link(new: Wiring, profile: BoardProfile | None, earlier: Mapping[str, Any]) -> dict[str, Any]:
+    if earlier and new.link is None:
         link = dict(earlier)
     else:
-        kind = asked.link or (profile.link if profile else "repl")
+        kind = new.link or (profile.link if profile else "repl")
         link = {"kind": kind}
         if kind != "repl":
             needed = ("uart", "tx", "rx", "direction") if kind == "rs485" else ("uart", "tx", "rx")
             pins = _pins(profile, "bus", needed)
             link |= {name: pins[name] for name in needed} | {"baud": earlier.get("baud", DEFAULT_BAUD)}
-    if asked.baud is not None:
+    if new.baud is not None:
         if link["kind"] == "repl":
             raise InputError("--baud needs --link uart or --link rs485: the REPL port's speed is the image's")
-        link["baud"] = asked.baud
+        link["baud"] = new.baud
     return link
 
 
-def _output(asked: Wiring, profile: BoardProfile | None, earlier: Mapping[str, Any]) -> dict[str, Any] | None:
-    supply = {"volts": asked.volts, "phases": asked.phases, "max_amps": asked.max_amps}
+def _output(new: Wiring, profile: BoardProfile | None, earlier: Mapping[str, Any]) -> dict[str, Any] | None:
+    supply = {"volts": new.volts, "phases": new.phases, "max_amps": new.max_amps}
     given = {name: value for name, value in supply.items() if value is not None}
-    if asked.output == "none" or not (asked.output or earlier):
+    if new.output == "none" or not (new.output or earlier):
         if given:
             raise InputError("--volts, --phases and --max-amps describe an output: choose one with --output")
         return None
-    if asked.output is None:
+    if new.output is None:
         return dict(earlier) | given
-    needed = {"openevse": ("uart", "tx", "rx"), "pilot": ("pilot", "sense")}.get(asked.output)
-    pins = _pins(profile, asked.output, needed) if needed else {}
+    needed = {"openevse": ("uart", "tx", "rx"), "pilot": ("pilot", "sense")}.get(new.output)
+    pins = _pins(profile, new.output, needed) if needed else {}
     kept = {name: value for name, value in earlier.items() if name in supply}
-    return {"kind": asked.output, **pins, **kept, **given}
+    return {"kind": new.output, **pins, **kept, **given}
 
 
 def _pins(profile: BoardProfile | None, use: str, needed: tuple[str, ...]) -> dict[str, int]:

@@ -25,7 +25,7 @@ def command(
         ),
     ] = None,
     board: Annotated[
-        str | None, typer.Option(help="Its kind: a name, or a .toml file. Default: what it says it is.")
+        str | None, typer.Option(help="Its profile: a name, or a .toml file. Default: detected.")
     ] = None,
     keys: options.Keys = None,
     force: Annotated[
@@ -33,14 +33,14 @@ def command(
     ] = False,
     link: Annotated[_Link | None, typer.Option(help="How the coordinator reaches it. Default: repl.")] = None,
     baud: Annotated[
-        int | None, typer.Option(min=9600, help="Of a uart or rs485 link. Default: 115200.")
+        int | None, typer.Option(min=9600, help="Speed of a uart or rs485 link. Default: 115200.")
     ] = None,
     output: Annotated[_Output | None, typer.Option(help="What sets the current. Default: none.")] = None,
-    volts: Annotated[int | None, typer.Option(min=90, max=300, help="Of each phase. Default: 230.")] = None,
-    phases: Annotated[int | None, typer.Option(min=1, max=3, help="Of the supply. Default: 1.")] = None,
-    max_amps: Annotated[int | None, typer.Option(min=6, max=80, help="Of each phase. Default: 16.")] = None,
+    volts: Annotated[int | None, typer.Option(min=90, max=300, help="Line to neutral. Default: 230.")] = None,
+    phases: Annotated[int | None, typer.Option(min=1, max=3, help="Phases in use. Default: 1.")] = None,
+    max_amps: Annotated[int | None, typer.Option(min=6, max=80, help="Limit per phase. Default: 16.")] = None,
     slots: Annotated[
-        int | None, typer.Option(min=1, max=4096, help="The most in a plan. Default: 96.")
+        int | None, typer.Option(min=1, max=4096, help="The most time slots in a plan. Default: 96.")
     ] = None,
     out: Annotated[
         Path | None, typer.Option(help="Write the board's files to this folder instead, to copy by hand.")

@@ -22,7 +22,7 @@ def command(
     """Write an example scenario to edit. No file is ever overwritten."""
     files = sorted((EXAMPLES / example).iterdir())
     if existing := ", ".join(file.name for file in files if os.path.lexists(folder / file.name)):
-        raise InputError(f"{existing} already there, so nothing was written; choose another folder", folder)
+        raise InputError(f"it holds {existing}, so nothing was written. Choose another folder", folder)
     try:
         folder.mkdir(parents=True, exist_ok=True)
         for file in files:

@@ -11,11 +11,11 @@ from vfwire import frame as wire
 from vfwire import messages
 from vfwire.settings import MAX_BUS_ADDRESS
 
-_PAGE_ADDRESSES = 25  # in one call; short pages also catch a board that is still booting
+_PAGE_ADDRESSES = 25  # a page is the addresses of one call; short ones also catch a board that is booting
 _HELLO_BYTES = 172  # on the wire, with the longest id
 _LATENESS_S = 0.015  # a board may be collecting garbage when its turn comes
 _ADAPTER_DELAY_S = 0.1  # USB adapters hold bytes back
-_MOST_SWEEPS = 8
+_MAX_SWEEPS = 8
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class BoardHello:
 
 class RollCall:
     def __init__(self, port: FramedPort, wanted: Collection[str] | None) -> None:
-        """It ends early once all the `wanted` ids have answered."""
+        """The roll call ends early once all the `wanted` ids have answered."""
         self._port = port
         self._missing = None if wanted is None else set(wanted)
         self._found: dict[tuple[int, str], BoardHello] = {}
@@ -54,7 +54,7 @@ class RollCall:
     def run(self) -> list[BoardHello]:
         """Answers can get lost, so it sweeps all addresses again until no new board turns up."""
         empty_sweeps = 0
-        for _ in range(_MOST_SWEEPS):
+        for _ in range(_MAX_SWEEPS):
             before = len(self._found)
             self._sweep()
             if not self._found:
@@ -93,15 +93,15 @@ class RollCall:
         """A port keeps order, so once a later WHO is answered, all answers to the roll call are in."""
         for wait_s in (0.5, 1, 2, 4):
             address, _ = next(reversed(self._found))
-            fence = next(self._sequence)
-            self._port.send(wire.encode(messages.WHO, address, fence, b"", None))
+            sequence = next(self._sequence)
+            self._port.send(wire.encode(messages.WHO, address, sequence, b"", None))
             end = time.monotonic() + wait_s
             while time.monotonic() < end:
-                if fence in self._listen(end - time.monotonic()):
+                if sequence in self._listen(end - time.monotonic()):
                     return
 
     def _listen(self, wait_s: float) -> set[int]:
-        """The sequence numbers that were answered."""
+        """Records the boards that answer, and returns the sequence numbers of their answers."""
         answered = set()
         for received in self._port.listen(wait_s):
             if received.frame and (hello := BoardHello.parse(received.frame)):

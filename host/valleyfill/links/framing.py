@@ -4,7 +4,7 @@ import time
 from dataclasses import dataclass
 from threading import Event
 
-from valleyfill.links.ports import Port, PortError
+from valleyfill.links.ports import PortError, SerialPort
 from vfwire import frame as wire
 
 _LONGEST_REPLY_BYTES = 4096
@@ -16,12 +16,12 @@ _SOFT_RESET = b"\r\x04"  # Ctrl-D, on an empty line
 class RoundTripTimer:
     """Estimates a timeout from past replies, as TCP does, so that it suits a slow wire or a busy machine."""
 
-    def __init__(self, first_s: float, least_s: float) -> None:
-        self._mean_s, self._spread_s, self._least_s = first_s / 2, first_s / 8, least_s
+    def __init__(self, first_s: float, min_s: float) -> None:
+        self._mean_s, self._spread_s, self._min_s = first_s / 2, first_s / 8, min_s
 
     @property
     def wait_s(self) -> float:
-        return max(self._least_s, self._mean_s + 4 * self._spread_s)
+        return max(self._min_s, self._mean_s + 4 * self._spread_s)
 
     def learn(self, took_s: float) -> None:
         self._spread_s += (abs(took_s - self._mean_s) - self._spread_s) / 4
@@ -34,7 +34,7 @@ class ReceivedFrame:
     size: int  # bytes on the wire
 
 
-class FramedPort(Port):
+class FramedPort(SerialPort):
     def __init__(self, url: str, closing: Event) -> None:
         super().__init__(url)
         self.damaged_frames = 0

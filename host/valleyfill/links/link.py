@@ -11,11 +11,11 @@ from valleyfill.links.session import BoardSession, BroadcastChannel, Exchange, R
 from vfwire import frame as wire
 
 _PIPELINE = 64  # requests under way at once, each to another board, where the port is not a bus
-_PIPELINE_BYTES = 3500  # what any port's buffers hold, so that a write never waits for our own reading
-_LEAST_WAIT_S = 0.05
-_LEAST_BUS_WAIT_S = 0.25  # on a bus, a repeat that comes too soon collides with the answer
+_PIPELINE_BYTES = 3500  # any port can buffer this much, so a write never blocks on unread replies
+_MIN_WAIT_S = 0.05
+_MIN_BUS_WAIT_S = 0.25  # on a bus, a repeat that comes too soon collides with the answer
 _LONGEST_BACKOFF_S = 0.5
-_LEAST_TRIES = 8
+_MIN_TRIES = 8
 _FAILED_PROBES = 4  # timeouts that one call of `request` may spend on boards known to be silent
 _MISSED_READIES = 3  # in a row, after which the rest of a broadcast is not sent
 _EMULATED_BOARD_S = 0.005  # one process may be playing all the boards of a port
@@ -43,10 +43,10 @@ class BoardLink:
         on_bus = any(hello.on_bus for hello in hellos)
         sharing_s = 0 if on_bus else _EMULATED_BOARD_S * len(hellos)
         self._give_up_s = timeouts.board_s + sharing_s
-        self._most_under_way = 1 if on_bus else _PIPELINE
-        least_s = _LEAST_BUS_WAIT_S if on_bus else _LEAST_WAIT_S
-        self._reply_timer = RoundTripTimer(0.3, least_s)
-        self._ready_timer = RoundTripTimer(0.3 + sharing_s / 2, least_s + sharing_s / 10)
+        self._max_under_way = 1 if on_bus else _PIPELINE
+        min_s = _MIN_BUS_WAIT_S if on_bus else _MIN_WAIT_S
+        self._reply_timer = RoundTripTimer(0.3, min_s)
+        self._ready_timer = RoundTripTimer(0.3 + sharing_s / 2, min_s + sharing_s / 10)
         self._answered_at = 0.0
 
     def add(self, hello: BoardHello, key: wire.Key) -> None:
@@ -103,8 +103,8 @@ class BoardLink:
         due = [exchange for exchange in exchanges if (exchange.session.silent_since or 0) <= rested]
         due.sort(key=lambda exchange: exchange.session.silent_since or 0)
         failures = 0
-        for first in range(0, len(due), self._most_under_way):
-            batch = due[first : first + self._most_under_way]
+        for first in range(0, len(due), self._max_under_way):
+            batch = due[first : first + self._max_under_way]
             self._run_exchanges(batch)
             failures += all(exchange.reply is None for exchange in batch)
             if failures == _FAILED_PROBES:
@@ -131,7 +131,7 @@ class BoardLink:
     def _send_queued(self, queue: deque[Exchange], under_way: dict[Exchange, int]) -> None:
         lines = []
         room = _PIPELINE_BYTES - sum(under_way.values())
-        while queue and len(under_way) < self._most_under_way and room >= wire.MAX_LINE:
+        while queue and len(under_way) < self._max_under_way and room >= wire.MAX_LINE:
             exchange = queue.popleft()
             if not exchange.done:  # or else a late answer came while it was queued
                 lines.append(exchange.next_line())
@@ -157,7 +157,7 @@ class BoardLink:
         if answered:
             self._answered_at = time.monotonic()
             # After a repeat it is unknown which copy was answered, so this errs towards a longer wait.
-            took_s = self._answered_at - (answered[0].started if self._most_under_way == 1 else start)
+            took_s = self._answered_at - (answered[0].started if self._max_under_way == 1 else start)
             self._reply_timer.learn(min(took_s, 2 * wait_s))
         return answered
 
@@ -165,7 +165,7 @@ class BoardLink:
         now = time.monotonic()
         if exchange.session.silent_since is not None or now - self._answered_at > self._give_up_s:
             return True
-        return exchange.tries >= _LEAST_TRIES and now - exchange.started > self._give_up_s
+        return exchange.tries >= _MIN_TRIES and now - exchange.started > self._give_up_s
 
 
 def _bursts(payloads: Sequence[bytes], window: int) -> Iterator[list[bytes]]:

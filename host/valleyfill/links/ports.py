@@ -31,7 +31,7 @@ def split_baud(url: str) -> tuple[str, int]:
     return (name, int(baud)) if name and baud.isdecimal() and int(baud) else (url, DEFAULT_BAUD)
 
 
-class Port:
+class SerialPort:
     def __init__(self, url: str) -> None:
         name, baud = split_baud(url)
         self.url = url
@@ -76,7 +76,7 @@ class Port:
             self._socket.close()
             self._serial.is_open = False  # pyserial's own close would sleep for 0.3 s
             return
-        # A pseudo-terminal has no such lines, nor has a port that is gone.
+        # Setting RTS and DTR fails on a pseudo-terminal, and on a port that is gone.
         with suppress(OSError, ValueError):
             self._serial.rts = False  # first, since RTS without DTR resets an ESP32
             self._serial.dtr = False

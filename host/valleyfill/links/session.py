@@ -12,7 +12,7 @@ from vfwire.messages import Refusal
 
 Reply = bytes | Refusal
 
-_MOST_FAILURES = 8  # of one exchange, through restarts of the board or its lack of memory
+_MAX_FAILURES = 8  # of one exchange, through restarts of the board or its lack of memory
 
 
 @dataclass(frozen=True)
@@ -143,5 +143,5 @@ class Exchange:
 
     def _count_failure(self, final_reply: Refusal | None) -> None:
         self._failures += 1
-        if self._failures > _MOST_FAILURES:
+        if self._failures > _MAX_FAILURES:
             self.done, self.reply = True, final_reply

@@ -87,8 +87,8 @@ def _limits(plan: Plan) -> OverviewCard:
         detail += " This happens even with no car charging." if worst.by_baseline else ""
         return OverviewCard("bad", headline, value, detail)
     detail = f"The lowest voltage in the AC power flow. The limit is {plan.scenario.min_voltage_pu:g} pu."
-    if math.isfinite(most_pu := plan.scenario.max_voltage_pu):
-        detail += f" The highest is {plan.flow.voltage_pu.max():.4f} pu, and its limit {most_pu:g} pu."
+    if math.isfinite(max_pu := plan.scenario.max_voltage_pu):
+        detail += f" The highest is {plan.flow.voltage_pu.max():.4f} pu, and its limit {max_pu:g} pu."
     if plan.flow.loading.size:
         detail += f" The highest loading is {plan.flow.loading.max():.0%} of a rating."
     return OverviewCard("good", "The limits hold.", f"{plan.flow.voltage_pu.min():.4f} pu", detail)

@@ -16,7 +16,7 @@ name = "ulab"
 typecode = "f" if np.zeros(1).itemsize == 4 else "d"
 
 _view = np.frombuffer
-# A number that meets an array is first made into an array. This one is made once.
+# ulab allocates an array for a number that it combines with an array. This one is allocated only once.
 _number: "array[float]" = array(typecode, [0])
 _as_array = _view(_number)
 

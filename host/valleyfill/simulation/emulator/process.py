@@ -39,7 +39,7 @@ def machine_options(
 
 
 class NodeProcess(contextlib.AbstractContextManager["NodeProcess"]):
-    """The process ends when its stdin closes, which the system sees to even if we are killed."""
+    """The process ends when its stdin closes, and that happens even if this program is killed."""
 
     def __init__(self) -> None:
         self._process = subprocess.Popen(
@@ -63,7 +63,7 @@ class NodeProcess(contextlib.AbstractContextManager["NodeProcess"]):
     def ask(self, request: str, **details: Any) -> Any:
         assert self._process.stdin and self._process.stdout
         with self._lock:
-            with contextlib.suppress(OSError):  # if it has gone, the missing answer tells
+            with contextlib.suppress(OSError):  # if the process has ended, no answer comes below
                 self._process.stdin.write(json.dumps({"request": request, **details}) + "\n")
                 self._process.stdin.flush()
             line = self._process.stdout.readline()

@@ -39,11 +39,11 @@ class _ShimPlatform:
         return self._limit_bytes, _peak_bytes, self._limit_bytes - gc.mem_alloc()
 
 
-def fill_heap(most_bytes: int) -> int:
+def fill_heap(max_bytes: int) -> int:
     """Allocate until that fails, and return how much the heap then holds."""
     chain: object = None
     try:
-        for _ in range(most_bytes // 128):
+        for _ in range(max_bytes // 128):
             chain = (chain, bytearray(128))
     except MemoryError:
         pass
