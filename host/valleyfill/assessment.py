@@ -15,7 +15,7 @@ from valleyfill.result import Plan, Shortfall, Violation
 SHORT_KWH = 0.01  # a smaller shortfall is put down to rounding
 BINDING = 20  # a limit binds if its headroom is under this many tolerances
 _FULL_RATE = 1 - 5e-5  # the fraction of a charger's rating that counts as all of it, after rounding on links
-_MOST_CANDIDATES = 256  # binding limits that are examined as the cause of a shortfall
+_MAX_CANDIDATES = 256  # binding limits that are examined as the cause of a shortfall
 
 
 def assess(
@@ -112,7 +112,7 @@ def _causes(grid: Grid, headroom: Floats, point: Ints, could_rise: Bools) -> Int
     left = headroom / tolerances(grid)[:, None]
     # Neighbouring voltages bind together, so a limit counts for more the less headroom it has.
     binds = (left < BINDING) / (1 + (left - left.min(axis=0)).clip(0, BINDING) / BINDING)
-    candidates = np.argsort(-binds.sum(axis=1), kind="stable")[:_MOST_CANDIDATES]
+    candidates = np.argsort(-binds.sum(axis=1), kind="stable")[:_MAX_CANDIDATES]
     candidates = candidates[binds[candidates].any(axis=1)]
     if not len(candidates):
         return np.full(len(point), -1)

@@ -42,9 +42,9 @@ PWM = ADC = Pin = UART
 @pytest.mark.parametrize("kind", OUTPUTS)
 def test_a_replan_with_a_minimum_rate_fits_beside_the_output(kind, monkeypatch):
     def options(heap_bytes, imports):
-        imports = ["machine" if "simulation" in name else name for name in imports]
+        imports = ["machine" if name == "vfcharger.service" else name for name in imports]
         modules = {"machine.mpy": compile_module("machine.py", MACHINE)}
-        return process.machine_options(heap_bytes, [*imports, f"vfcharger.outputs.{kind}"], modules)
+        return process.machine_options(heap_bytes, [*imports, f"vfcharger.{kind}"], modules)
 
     monkeypatch.setattr(emulator_module, "machine_options", options)
     night, keys, settings = night_of(slots=96), Keys.ephemeral(), {"output": {"kind": kind, **OUTPUTS[kind]}}
@@ -68,7 +68,7 @@ def test_a_replan_with_a_minimum_rate_fits_beside_the_output(kind, monkeypatch):
 def test_the_rapi_output_runs_on_micropython_against_the_double():
     script = """
 import machine
-from vfcharger.outputs.openevse import OpenEvse
+from vfcharger.openevse import OpenEvse
 output = OpenEvse({"uart": 1, "tx": 4, "rx": 5})
 for watts, restart in (2400, False), (2400, True), (1000, False), (3680, False):
     if restart:

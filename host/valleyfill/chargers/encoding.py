@@ -18,7 +18,7 @@ from pydantic_core import core_schema
 
 from valleyfill import arrays
 
-_MOST_NUMBERS = 2**24  # in one array, checked before it is unpacked
+_MAX_NUMBERS = 2**24  # in one array, checked before it is unpacked
 
 
 @cache
@@ -97,8 +97,8 @@ def _packed(dtype: str, dimensions: int) -> GetPydanticSchema:
 
     def read(content: object) -> Any:
         packed = from_json(_PackedArray, content)
-        if len(packed.shape) != dimensions or math.prod(n or 1 for n in packed.shape) > _MOST_NUMBERS:
-            raise ValueError(f"the array must have {dimensions} axes, and {_MOST_NUMBERS} numbers at most")
+        if len(packed.shape) != dimensions or math.prod(n or 1 for n in packed.shape) > _MAX_NUMBERS:
+            raise ValueError(f"the array must have {dimensions} axes, and {_MAX_NUMBERS} numbers at most")
         size = math.prod(packed.shape) * np.dtype(dtype).itemsize
         stream = zlib.decompressobj()
         try:

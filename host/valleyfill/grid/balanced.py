@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from valleyfill.grid.powerflow import BalancedPowerFlow
 
 _SETPOINT_TOLERANCE_PU = 1e-6
-_MOST_SETPOINT_STEPS = 100
+_MAX_SETPOINT_STEPS = 100
 
 
 class BalancedGrid:
@@ -127,7 +127,7 @@ class BalancedGrid:
         kvar_per_pu = np.linalg.pinv(
             [path_reactance[self.tree.common_ancestors(bus)[buses]] for bus in buses]
         )
-        for _ in range(_MOST_SETPOINT_STEPS):
+        for _ in range(_MAX_SETPOINT_STEPS):
             excess = np.nan_to_num(np.abs(self._power_flow.voltages(self._base_kva)[buses]) - wanted)
             if np.abs(excess).max() < _SETPOINT_TOLERANCE_PU:
                 return

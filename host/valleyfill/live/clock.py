@@ -11,7 +11,7 @@ from valleyfill.problem.horizon import Horizon
 
 _log = logging.getLogger(__name__)
 
-_MOST_DRIFT = 1e-3  # far more than any crystal's, and too little to matter to a lease
+_MAX_DRIFT = 1e-3  # far more than any crystal's, and too little to matter to a lease
 _STEP_S = 30  # the user is warned if the computer's clock is set by more than this
 _SLEEP_S = 0.1
 _POLLS_PER_S = 15  # at this rate, polls take a small part of a shared bus
@@ -51,7 +51,7 @@ class WallClock:
         before_s, self._steady_s = self._steady_s, self._steady()
         elapsed_s = self._steady_s - before_s
         off_s = self._wall() - (self._now_s + elapsed_s)
-        self._now_s += elapsed_s + min(max(off_s, -_MOST_DRIFT * elapsed_s), _MOST_DRIFT * elapsed_s)
+        self._now_s += elapsed_s + min(max(off_s, -_MAX_DRIFT * elapsed_s), _MAX_DRIFT * elapsed_s)
         if abs(off_s) > _STEP_S and not self._warned:
             _log.warning(
                 "the computer's clock was set by %+.0f s. This run keeps its own time; "

@@ -22,8 +22,8 @@ from valleyfill.live.site import Site, Statuses
 from valleyfill.methods.base import SolveOptions
 
 SETTLING_S = 60  # a car that has not followed its schedule by then is not counted on
-_LEAST_LEAD_S = 60  # the last plan for a slot is begun this long before it, or earlier if plans are slow
-_MOST_PLANS_A_SLOT = 3  # each one writes to the boards' flash
+_MIN_LEAD_S = 60  # the last plan for a slot is begun this long before it, or earlier if plans are slow
+_MAX_PLANS_A_SLOT = 3  # each one writes to the boards' flash
 
 
 class Coordinator:
@@ -130,14 +130,14 @@ class Coordinator:
         """The next slot is planned when something first changes, and again just before it if need be."""
         left_s = self._night.start_s + next_slot * self._night.slot_s - now_s
         made = self._planned_slots.count(next_slot)
-        if left_s > min(max(_LEAST_LEAD_S, 3 * self._plan_s), self._night.slot_s / 2):
+        if left_s > min(max(_MIN_LEAD_S, 3 * self._plan_s), self._night.slot_s / 2):
             return self._outdated and not made
         wanted = self._outdated or (self._provisional and next_slot > 0 and not made)
-        return wanted and made < _MOST_PLANS_A_SLOT
+        return wanted and made < _MAX_PLANS_A_SLOT
 
     def _replan(self, status: Statuses, next_slot: int, now_s: float) -> None:
         first, old, slot_s = max(next_slot, 0), self._record.allowances, self._night.slot_s
-        self._planned_slots = [*self._planned_slots[-_MOST_PLANS_A_SLOT:], next_slot]
+        self._planned_slots = [*self._planned_slots[-_MAX_PLANS_A_SLOT:], next_slot]
         began_s, start_s = self._now(), self._night.edges_s[first]
         # The deadline leaves the method time to finish safely, and the coordinator time to commit.
         deadline_s = began_s + np.clip(0.7 * (start_s - began_s), slot_s / 4, slot_s)

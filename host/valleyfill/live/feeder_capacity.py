@@ -14,8 +14,8 @@ from valleyfill.live.site import Statuses
 from valleyfill.methods.base import tolerances
 
 _ACCEPTED_VIOLATION = 0.8  # as a part of a limit's tolerance; a method stops at 0.5
-_MOST_CUTS = 8
-_MOST_AMPS = 80
+_MAX_CUTS = 8
+_MAX_AMPS = 80
 _SLOPE_MARGIN = 1.2  # slopes are taken at the baseline, and grow as the voltage sags under the cars
 
 
@@ -55,7 +55,7 @@ class FeederCapacity:
             return kw
         least = self._least(np.where(broken, floor_kw, kw), reliable)
         kw = kw.copy()
-        for attempt in range(_MOST_CUTS):
+        for attempt in range(_MAX_CUTS):
             violation = least - headroom
             if not (broken := broken & self._broken(violation)).any():
                 return kw
@@ -84,7 +84,7 @@ class FeederCapacity:
             level_kw = np.minimum(six_amps_kw * amps / 6, np.maximum(max_kw, six_amps_kw))
             return whole_watts(level_kw * (rank < step))
 
-        fitting, too_many = 0, len(order) + _MOST_AMPS - 5
+        fitting, too_many = 0, len(order) + _MAX_AMPS - 5
         while too_many - fitting > 1:
             step = (fitting + too_many) // 2
             if self.fits(held + np.outer(choice(step), everywhere), 0 * held, held).all():

@@ -16,7 +16,7 @@ from valleyfill.problem.fleet import fleet_from_stays
 from vfcharger.control.store import StateStore
 from vfcharger.simulation.service import SimulationService
 
-_MOST_SLOTS = 0xFFFF
+_MAX_SLOTS = 0xFFFF
 _NOT_REHEARSING = Refused(
     "is a model that no rehearsal has set up. A real run needs boards. "
     "If its gateway has restarted during a rehearsal, the same command carries on"
@@ -63,7 +63,7 @@ class ModelBackend(Backend):
         if isinstance(first, Simulate) and isinstance(first.event, Reset):
             for name in requests.keys() - self.services.keys():
                 self.services[name] = SimulationService(
-                    {}, _MemoryStore(), SimpleNamespace(stays=[]), _MOST_SLOTS
+                    {}, _MemoryStore(), SimpleNamespace(stays=[]), _MAX_SLOTS
                 )
         if (isinstance(first, Poll) and first.clock_runs) or not requests.keys() <= self.services.keys():
             return dict.fromkeys(requests, _NOT_REHEARSING)

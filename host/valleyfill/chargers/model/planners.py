@@ -20,7 +20,7 @@ from valleyfill.chargers.price_rounding import point_prices
 from valleyfill.problem.fleet import Fleet
 from valleyfill.problem.horizon import Horizon
 from vfcharger.planning import on_off_slots
-from vfcharger.planning.need import MOST_STARTS
+from vfcharger.planning.need import MAX_STARTS
 
 SLICE_ROWS = 128  # as on every board that has a profile
 _CELLS_AT_ONCE = 32_768  # stays x slots: arrays of this size stay in the processor's cache
@@ -61,7 +61,7 @@ class ModelPlanners:
         self._bucket = np.array([on_off_slots.hash_bucket(name) for name in fleet.ids], dtype=np.intp)[
             fleet.charger
         ]
-        self._starts_left = np.full(stays, MOST_STARTS) if starts_left is None else starts_left
+        self._starts_left = np.full(stays, MAX_STARTS) if starts_left is None else starts_left
         self._charging = np.zeros(stays, dtype=bool) if charging is None else charging
         block = max(_CELLS_AT_ONCE // horizon.slots, 1)
         self._blocks = [slice(first, first + block) for first in range(0, stays, block)]

@@ -4,7 +4,7 @@ import numpy as np
 
 from valleyfill.arrays import Bools, Floats
 
-_MOST_STEPS = 100  # Newton steps end in a handful; this bounds the bisections that guard them
+_MAX_STEPS = 100  # Newton steps end in a handful; this bounds the bisections that guard them
 _TOLERANCE = 1e-10
 
 
@@ -25,7 +25,7 @@ def project(
 
     result = np.empty_like(target)
     rows = np.arange(len(target))
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_STEPS):
         kw = np.minimum(np.maximum(target + shift[:, None], low), high)
         result[rows] = kw
         surplus = kw.sum(axis=1) - need + softness * np.maximum(shift, 0)

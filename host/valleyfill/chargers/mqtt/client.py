@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 
 _RETRY_S = 0.5
 _LONGEST_RETRY_S = 2
-_MOST_WARNINGS = 100
+_MAX_WARNINGS = 100
 _NO_BROKER = "no MQTT 5 broker answers. If that port speaks TLS, use mqtts://"
 _UNSPECIFIED = 128  # MQTT 5's reason where none was given
 _BAD_LOGIN = (134, 135)  # MQTT 5: bad user name or password, not authorized
@@ -178,7 +178,7 @@ class BrokerClient:
             self._settled.set()
 
     def _warn_once(self, text: str) -> None:
-        if text not in self._warnings and len(self._warnings) < _MOST_WARNINGS:
+        if text not in self._warnings and len(self._warnings) < _MAX_WARNINGS:
             self._warnings.add(text)
             log.warning("%s", text)
 

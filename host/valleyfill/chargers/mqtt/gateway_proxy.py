@@ -21,7 +21,7 @@ from valleyfill.chargers.price_rounding import point_prices
 log = logging.getLogger(__name__)
 
 _SLACK = 1.001  # for rounding
-_MOST_STAYS = 256  # at one charger; each may be free to move in the same slot
+_MAX_STAYS = 256  # at one charger; each may be free to move in the same slot
 
 
 class ImplausibleAnswer(Exception):
@@ -125,9 +125,9 @@ class GatewayProxy:
             raise ImplausibleAnswer("does not answer with sums")
         ceiling_kw = self._each_slot(self._ceiling_kw)
         _within("sums", answer.kw, ceiling_kw)
-        _within("free ratings", answer.free_kw, ceiling_kw * _MOST_STAYS)
+        _within("free ratings", answer.free_kw, ceiling_kw * _MAX_STAYS)
         if (
-            answer.change > len(self.begin.ids) * (self.begin.slots + _MOST_STAYS)
+            answer.change > len(self.begin.ids) * (self.begin.slots + _MAX_STAYS)
             or answer.shortfall_kwh > self._ceiling_kw.sum() * self._hours
             or abs(answer.cheapest) > most_cost + 1e-6
         ):

@@ -14,7 +14,7 @@ TaskSource = Callable[[Epoch], Iterable[Task]]
 
 LONGEST_ORDER_S = 600.0  # a gateway that is still at work after this is taken to hang
 _INTERRUPTED_WAIT_S = 5.0  # enough to send a lost order again
-_MOST_EPOCHS = 6  # after which a gateway that keeps crashing is given up
+_MAX_EPOCHS = 6  # after which a gateway that keeps crashing is given up
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class OrderRetry:
             return self._stall(now_s)
         if order is None or order.epoch != gateway.epoch:
             self._epochs += 1
-            if self._epochs > _MOST_EPOCHS:
+            if self._epochs > _MAX_EPOCHS:
                 return self._give_up(now_s)
             self._tasks = iter(self._tasks_for(gateway.epoch))
             return not self._next(gateway.epoch, now_s)

@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 PerPoint = TypeVar("PerPoint", bound=Sums | InitialState)
 
-_MOST_KW = 1000.0  # of a charger whose rating is known only to itself
+_MAX_KW = 1000.0  # of a charger whose rating is known only to itself
 
 
 class GatewayPlanners:
@@ -101,7 +101,7 @@ class GatewayPlanners:
         for row, name in enumerate(fleet.ids):
             if name in owners:
                 rows_of[owners[name]].append(row)
-        most_kw, stays = np.full(len(fleet.ids), _MOST_KW), None
+        most_kw, stays = np.full(len(fleet.ids), _MAX_KW), None
         if request.load_stays:
             most_kw, stays = fleet.highest(fleet.max_kw), stays_by_charger(fleet)
         proxies, grid_point = [], fleet.points_of(request.points)

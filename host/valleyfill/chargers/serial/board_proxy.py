@@ -30,7 +30,7 @@ from vfwire.frame import MAX_PAYLOAD
 
 _STAY = struct.Struct(planning.STAY_LAYOUT)
 _STAYS_IN_A_FRAME = (MAX_PAYLOAD - 1) // _STAY.size
-_MOST_REBROADCASTS = 12  # of one round's prices
+_MAX_REBROADCASTS = 12  # of one round's prices
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,7 @@ class BoardProxy:
         flags |= planning.BOUND * step.bound
         size = step.size * self.rating_kw**step.exponent
         for index in range(self.answered, len(self.outlines)):
-            for _ in range(_MOST_REBROADCASTS):
+            for _ in range(_MAX_REBROADCASTS):
                 reply = yield _step_request(index, flags, size, step.shrink, round_.number, frames)
                 if (missing := read_missing(reply, frames)) is None:
                     break

@@ -43,8 +43,8 @@ from vfwire import messages, planning
 
 log = logging.getLogger(__name__)
 
-_MOST_ATTEMPTS = 5  # at one round, for a board that keeps restarting
-_MOST_FAULTS = 3  # refusals and invalid replies, before a board is left out of the rest of the plan
+_MAX_ATTEMPTS = 5  # at one round, for a board that keeps restarting
+_MAX_FAULTS = 3  # refusals and invalid replies, before a board is left out of the rest of the plan
 
 
 class BoardPlanners:
@@ -139,7 +139,7 @@ class BoardPlanners:
         board, stays = self._network.boards[name], len(self._stays.get(name, ()))
         for count, most, what, setting in (
             (self._horizon.slots, board.slots, "slots", "slots"),
-            (stays, min(board.stays, planning.MOST_STAYS), "stays", "max_stays"),
+            (stays, min(board.stays, planning.MAX_STAYS), "stays", "max_stays"),
         ):
             if count > most:
                 raise InputError(
@@ -179,10 +179,10 @@ class BoardPlanners:
         round_: PricedRound | None = None,
     ) -> None:
         """Runs a dialogue with each board, and starts it again where it broke off."""
-        for _ in range(_MOST_ATTEMPTS):
-            usable = [board for board in boards if board.faults < _MOST_FAULTS]
+        for _ in range(_MAX_ATTEMPTS):
+            usable = [board for board in boards if board.faults < _MAX_FAULTS]
             boards = self._run_dialogues({board: dialogue(board) for board in usable}, round_)
-        if self._boards and all(board.faults >= _MOST_FAULTS for board in self._boards):
+        if self._boards and all(board.faults >= _MAX_FAULTS for board in self._boards):
             name = self._boards[0].name
             raise ValleyfillError(f"no board can plan: {name} {self._errors[name]}")
 

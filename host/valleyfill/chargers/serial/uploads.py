@@ -16,7 +16,7 @@ from vfwire import planning
 if TYPE_CHECKING:
     from valleyfill.chargers.serial.board_proxy import BoardProxy
 
-_MOST_KW = 10_000  # beyond any charger
+_MAX_KW = 10_000  # beyond any charger
 _ENERGY_SLACK = 1e-3  # of a stay's need
 
 _OUTLINE = struct.Struct(planning.OUTLINE_LAYOUT)
@@ -64,7 +64,7 @@ def read_outlines(reply: bytes, slots: int) -> tuple[float, tuple[StayOutline, .
     if len(reply) < 4 or (len(reply) - 4) % _OUTLINE.size:
         raise InvalidReply("a list of stays of the wrong length")
     [rating_kw] = struct.unpack_from("<f", reply)
-    if not 0 <= rating_kw <= _MOST_KW:
+    if not 0 <= rating_kw <= _MAX_KW:
         raise InvalidReply(f"a rating of {rating_kw:g} kW")
     outlines: list[StayOutline] = []
     for first, count, max_kw, need, has_minimum in _OUTLINE.iter_unpack(reply[4:]):

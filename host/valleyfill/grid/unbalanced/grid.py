@@ -22,7 +22,7 @@ _TOLERANCE = 3e-6  # of headroom; so small that, with what a method allows, a li
 _BINDING = 1e-3  # a limit with less headroom than this is holding cars back
 # A regulator has a dead band, so plans and taps can chase each other for ever. After this many updates of
 # the fixed taps, `settle` only takes headroom away, so it must come to an end.
-_MOST_TAP_UPDATES = 4
+_MAX_TAP_UPDATES = 4
 
 
 class UnbalancedGrid:
@@ -66,7 +66,7 @@ class UnbalancedGrid:
         floor = self._base_headroom.clip(max=0)
         broken = (actual < np.minimum(floor, planned) - _TOLERANCE).any(axis=0)
         freed = (planned < floor + _BINDING) & (actual > planned + _BINDING) & point_kw.any(axis=0)
-        if self._tap_updates < _MOST_TAP_UPDATES and (broken.any() or freed.any()):
+        if self._tap_updates < _MAX_TAP_UPDATES and (broken.any() or freed.any()):
             self._tap_updates += 1
             slots = zip(controlled.taps, self._taps, controlled.solved, strict=True)
             self._taps = tuple(new if solved else old for new, old, solved in slots)

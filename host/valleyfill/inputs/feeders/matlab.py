@@ -11,7 +11,7 @@ import numpy as np
 from valleyfill.arrays import Floats, Ints
 from valleyfill.errors import InputError
 
-_MOST_CELLS = 20_000_000
+_MAX_CELLS = 20_000_000
 _TOKEN = re.compile(
     r"""(?P<space>(?:[ \t]+|\.\.\..*\n?|[%#].*)*)
     (?:(?P<number>(?:\d+(?:\.(?![*/^.'])\d*)?|\.\d+)(?:[eE][-+]?\d+)?(?!\w))
@@ -297,7 +297,7 @@ def _scalar(number: float) -> Floats:
 
 
 def _check_size(cells: int) -> None:
-    if cells > _MOST_CELLS:
+    if cells > _MAX_CELLS:
         raise ValueError("a matrix is too large")
 
 

@@ -17,7 +17,7 @@ from valleyfill.problem.horizon import Horizon
 from valleyfill.wording import quoted
 
 _QUARTER_HOUR_S = 900  # in every zone, the clocks change on a quarter hour
-_MOST_ZONES = 100  # a column with more different values is not one of time zones
+_MAX_ZONES = 100  # a column with more different values is not one of time zones
 ZONE_COLUMN = Column("timezone", "timezone tz starttimezone")
 _ZONES_IN_HEADERS = {
     word: zone
@@ -104,7 +104,7 @@ def apply_zone_column(table: Table, name: str, stamps: Timestamps, zone: tzinfo)
     cells, offset_s = np.array(table.text(name)), stamps.offset_s.copy()
     no_offset = np.isnan(offset_s) & np.isfinite(stamps.day)
     abbreviations = zone_abbreviations(zone)
-    for text in sorted(set(cells[no_offset].tolist()) - {"", str(zone)})[:_MOST_ZONES]:
+    for text in sorted(set(cells[no_offset].tolist()) - {"", str(zone)})[:_MAX_ZONES]:
         rows = no_offset & (cells == text)
         wall_s = stamps.wall_s[rows]
         if text in abbreviations:

@@ -18,8 +18,8 @@ from valleyfill.problem.fleet import Fleet
 from valleyfill.problem.horizon import Horizon
 from valleyfill.problem.objective import Objective
 
-_MOST_SOLVES = 30
-_MOST_ITERATIONS = 80  # a program that has a solution takes under half of these
+_MAX_SOLVES = 30
+_MAX_ITERATIONS = 80  # a program that has a solution takes under half of these
 _MODEL_AGREEMENT = 0.5  # in tolerances: how near the linear model must come to the power flow
 
 
@@ -53,7 +53,7 @@ def solve_program(program: QuadraticProgram, accuracy: float = 1e-8) -> Floats |
     """The minimizer, or None where there is none."""
     piqp = import_extra("piqp", "central", "the method central")
     solver = piqp.SparseSolver()
-    solver.settings.max_iter = _MOST_ITERATIONS
+    solver.settings.max_iter = _MAX_ITERATIONS
     solver.settings.eps_abs = solver.settings.eps_rel = accuracy
     solver.settings.eps_duality_gap_abs = solver.settings.eps_duality_gap_rel = accuracy
     solver.setup(
@@ -78,7 +78,7 @@ def _solve_on_the_grid(
     point_kw = np.zeros((len(grid.points), cars.cap_kw.shape[1]))
     headroom, attainable = grid.headroom(point_kw), attainable_headroom(grid, use_load=use_load)
     limits = np.arange(len(grid.limits) if isinstance(grid, BalancedGrid) else 0)
-    for _ in range(_MOST_SOLVES):
+    for _ in range(_MAX_SOLVES):
         required = np.minimum(attainable, 0)
         room = (headroom - required)[limits] + _used(grid, limits, point_kw)
         usable = np.where(np.isinf(attainable[limits]), room, room.clip(min=0))
@@ -105,7 +105,7 @@ def _solve_on_the_grid(
         if reason := options.told_to_stop():
             return kw, reason
     assert kw is not None
-    return kw, f"the power flow still differed from the linear model after {_MOST_SOLVES} solves"
+    return kw, f"the power flow still differed from the linear model after {_MAX_SOLVES} solves"
 
 
 def _used(grid: Grid, limits: Ints, point_kw: Floats) -> Floats:

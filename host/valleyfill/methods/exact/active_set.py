@@ -8,7 +8,7 @@ from valleyfill.methods.base import attainable_headroom, tolerances
 
 FEASIBLE = 0.5  # the largest violation of a feasible plan, in tolerances; the other half is left for rounding
 _JOIN_VIOLATION = 0.1  # the violation, in tolerances, from which a limit may join
-_MOST_CANDIDATES = 128  # rows fetched from the grid in one round
+_MAX_CANDIDATES = 128  # rows fetched from the grid in one round
 
 
 class ActiveSet:
@@ -92,7 +92,7 @@ class ActiveSet:
         np.maximum.at(worst_child, parent[fed], worst[fed])
         worse_downstream = self._is_drop & (worst_child[self._bus] >= worst)
         ends = np.flatnonzero((worst > _JOIN_VIOLATION) & ~worse_downstream)
-        ends = ends[np.lexsort((-worst[ends], ~inactive[ends]))][:_MOST_CANDIDATES]
+        ends = ends[np.lexsort((-worst[ends], ~inactive[ends]))][:_MAX_CANDIDATES]
         broken_slots = violation.max(axis=0) > _JOIN_VIOLATION
         return np.union1d(ends, violation.argmax(axis=0)[broken_slots])
 

@@ -16,12 +16,12 @@ from valleyfill.methods.exact.slicing import cut_slices
 # The first and the largest step scale, which has no unit. In flattening, it is the sum of the chargers' step
 # sizes. It starts small, while it is unknown which chargers will end at their bounds, and grows. In sharing
 # out a shortfall, no slot is preferred, so a large step would only throw the chargers from bound to bound.
-# There it grows only until the highest price moves a charger by _MOST_SHARE_MOVE of its rating.
+# There it grows only until the highest price moves a charger by _MAX_SHARE_MOVE of its rating.
 _STEP_SCALES = {Action.FLATTEN: (4.0, 50.0), Action.SHARE: (0.7, 50.0)}
-_MOST_SHARE_MOVE = 0.5
+_MAX_SHARE_MOVE = 0.5
 _STEP_GROWTH = 1.3
 # The damping is the fraction of the chargers that is assumed to leave a bound. It rises after an overshoot.
-_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 0.3, 0.001, 2.0
+_FIRST_DAMPING, _MIN_DAMPING, _MAX_DAMPING = 0.3, 0.001, 2.0
 _SLIGHT_DAMPING = 0.02  # above this, the damping explains a short step, so no bias is learned from it
 _OVERSHOOT = 1.2
 # How far 16-bit prices may disturb the load, as a fraction of its mean, and a limit, in tolerances.
@@ -143,7 +143,7 @@ class PriceIteration:
         # The ratio of the chargers' actual response to the predicted one. The damping grows by at least that.
         overshoot = float(np.vdot(rise, actual_fall)) / max(float(np.vdot(rise, fall)), 1e-30)
         growth = max(overshoot, 4) if overshoot > _OVERSHOOT else 0.7
-        self._damping = min(max(self._damping * growth, _LEAST_DAMPING), _MOST_DAMPING)
+        self._damping = min(max(self._damping * growth, _MIN_DAMPING), _MAX_DAMPING)
         self._last_move = (self.sums.kw - before.kw) / self._step_scale
         self._step_scale = min(self._step_scale * _STEP_GROWTH, self._largest_step_scale())
         gap = self.gap(self.iterate.objective) if flatten else None
@@ -179,7 +179,7 @@ class PriceIteration:
         if self.action == Action.FLATTEN:
             return largest
         highest = (self.active.rows.T @ self._prices[1:]).max(initial=1e-9)
-        return float(np.clip(_MOST_SHARE_MOVE / highest, first, largest))
+        return float(np.clip(_MAX_SHARE_MOVE / highest, first, largest))
 
     def _excess(self, margin: Floats | float) -> Floats:
         """[row, slot] The marginal cost of the load, and then the excess of each active limit."""

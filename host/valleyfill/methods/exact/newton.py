@@ -13,10 +13,10 @@ from valleyfill.arrays import Bools, Floats, Ints
 from valleyfill.methods.exact.nonnegative import minimize
 
 _RIDGE = 1e-6  # keeps the step bounded where rows are parallel or no charger can move
-_MOST_JOINT_PRICES = 1500  # past this, slots are solved one by one: more rounds, but each is quick
+_MAX_JOINT_PRICES = 1500  # past this, slots are solved one by one: more rounds, but each is quick
 _IDLE_DAMPING = 0.05  # the factor on the damping where all chargers are off and the price rises
 _SAME_DIRECTION = 0.9  # the cosine above which two prediction errors point in the same direction
-_MOST_BIAS = 0.9  # the largest fraction of an error that is corrected for; below 1, so that it dies away
+_MAX_BIAS = 0.9  # the largest fraction of an error that is corrected for; below 1, so that it dies away
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ class BiasCorrection:
         overlap = np.vdot(last, error) if last.shape == error.shape else 0.0
         alike = overlap > _SAME_DIRECTION * np.linalg.norm(last) * np.linalg.norm(error)
         self._repeats = self._repeats + 1 if alike else 0
-        self.expected = error * min(overlap / np.vdot(last, last), _MOST_BIAS) if self._repeats > 1 else 0.0
+        self.expected = error * min(overlap / np.vdot(last, last), _MAX_BIAS) if self._repeats > 1 else 0.0
 
 
 def price_step(
@@ -106,7 +106,7 @@ def _solve(
     # Limits that are far from binding keep a price of zero, and stay out of the system.
     priced = any_sign | (prices > 0) | (excess > -3 * excess[~any_sign].max(initial=0))
     slots = np.arange(prices.shape[1])
-    joint = bool(priced.sum() <= _MOST_JOINT_PRICES)
+    joint = bool(priced.sum() <= _MAX_JOINT_PRICES)
     if not joint and any_sign.any():
         # A constant added to the signal moves no charger. One slot cannot show that, so set the level here.
         prices = prices + any_sign * (excess[0] - prices[0]).mean()

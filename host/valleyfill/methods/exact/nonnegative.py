@@ -5,7 +5,7 @@ from scipy.linalg import cho_factor, cho_solve, cholesky, solve_triangular
 
 from valleyfill.arrays import Bools, Floats
 
-_MOST_PIVOTS = 12
+_MAX_PIVOTS = 12
 
 
 def minimize(matrix: Floats, target: Floats, any_sign: Bools, guess: Bools) -> Floats:
@@ -15,7 +15,7 @@ def minimize(matrix: Floats, target: Floats, any_sign: Bools, guess: Bools) -> F
     """
     positive = guess | any_sign
     noise = 1e-12 * np.abs(target).max()
-    for _ in range(_MOST_PIVOTS):
+    for _ in range(_MAX_PIVOTS):
         y = np.zeros_like(target)
         if positive.any():
             factor = cho_factor(matrix[np.ix_(positive, positive)], check_finite=False)

@@ -15,12 +15,12 @@ from valleyfill.methods.exact.trim import trim_to_limits
 
 _MARGIN = 0.3  # the headroom that the rounds aim for at each limit, in tolerances
 _SHARE_MARGIN = 1.0  # wider, so that the energy granted leaves some room for flattening it
-_MOST_SHARE_ROUNDS = 60  # by then the shares are steady, and what still breaks a limit is trimmed
+_MAX_SHARE_ROUNDS = 60  # by then the shares are steady, and what still breaks a limit is trimmed
 _PATIENCE = 12  # rounds without progress on the limits before the demand is taken not to fit
 _FEASIBLE_PATIENCE = 48  # the same once some round has shown that it does fit
 _SMALL_VIOLATION = 5  # in tolerances; if rounds leave no more than this after sharing, it is trimmed away
-_MOST_SHORTFALL_GROWTH = 1.02  # if that trim adds more to the shortfall, a saved plan is preferred
-_MOST_RESELECTIONS, _BATCHES = 3, 6  # how often slots may be chosen again, and in how many batches
+_MAX_SHORTFALL_GROWTH = 1.02  # if that trim adds more to the shortfall, a saved plan is preferred
+_MAX_RESELECTIONS, _BATCHES = 3, 6  # how often slots may be chosen again, and in how many batches
 _NO_ROOM = "the limits leave too little room to flatten the load any further"
 
 
@@ -62,7 +62,7 @@ class _Stages:
             if shared and iteration.iterate.violation <= _SMALL_VIOLATION:
                 trim_to_limits(iteration)
                 iteration.certify()
-                most_kwh = _MOST_SHORTFALL_GROWTH * self._safe_stop.accepted_shortfall_kwh
+                most_kwh = _MAX_SHORTFALL_GROWTH * self._safe_stop.accepted_shortfall_kwh
                 if self._safe_stop.complete_plan is None or iteration.sums.shortfall_kwh <= most_kwh:
                     return
             if self._safe_stop.complete_plan is not None:
@@ -115,7 +115,7 @@ class _Stages:
         iteration = self._iteration
         iteration.restart(Action.SHARE)
         steady_rounds = 0
-        for _ in range(_MOST_SHARE_ROUNDS):
+        for _ in range(_MAX_SHARE_ROUNDS):
             before, before_kwh = iteration.sums.kw.sum(axis=1), iteration.sums.shortfall_kwh
             self._safe_stop.step(_SHARE_MARGIN)
             energy = iteration.sums.kw.sum(axis=1)
@@ -146,7 +146,7 @@ class _Stages:
         left = len(self._buckets)
         while left := left * 3 // 5:
             self._relax(0, buckets[left])
-        for _ in range(_MOST_RESELECTIONS):
+        for _ in range(_MAX_RESELECTIONS):
             self._iteration.relaxed = (0, 0)
             if self._flatten(_PATIENCE // 2):
                 return

@@ -7,14 +7,14 @@ from valleyfill.methods.exact.active_set import FEASIBLE
 from valleyfill.methods.exact.iteration import PriceIteration
 
 _TARGETED_CUTS = 8  # after these, every charger is cut alike, which is sure to end within the limits
-_MOST_CUTS = 24
+_MAX_CUTS = 24
 
 
 def trim_to_limits(iteration: PriceIteration) -> None:
     """Cut the schedules until the limits hold. Only chargers that are silent can keep that from happening."""
     if iteration.active.uses_load and iteration.iterate.violation > FEASIBLE:
         iteration.reread_grid(use_load=False)  # no cut helps a limit that is held by charging more
-    for attempt in range(_MOST_CUTS):
+    for attempt in range(_MAX_CUTS):
         if iteration.iterate.violation <= FEASIBLE:
             return
         iteration.extend_active_set()

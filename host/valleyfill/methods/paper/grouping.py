@@ -10,7 +10,7 @@ from valleyfill.errors import InputError
 from valleyfill.grid.balanced import BalancedGrid
 from valleyfill.grid.base import Grid
 
-_MOST_NODES = 3000  # the matrices are dense
+_MAX_NODES = 3000  # the matrices are dense
 
 
 @dataclass(frozen=True)
@@ -63,8 +63,8 @@ def group_nodes(grid: Grid, given: Sequence[NodeGroup] = (), *, reduce: bool = T
         raise InputError("the paper's methods need a balanced feeder; exact and central take this one too")
     feeder = grid.feeder
     n = feeder.nodes
-    if n > _MOST_NODES:
-        raise InputError(f"the paper's matrices are dense, and are built for at most {_MOST_NODES:,} nodes")
+    if n > _MAX_NODES:
+        raise InputError(f"the paper's matrices are dense, and are built for at most {_MAX_NODES:,} nodes")
     point_node = np.array([feeder.index[bus] for bus in grid.points], dtype=np.intp)
     point_node[point_node >= n] = -1
     whole = NodeGroup(range(n), range(n))

@@ -15,7 +15,7 @@ from valleyfill.links.keys import Keys
 from valleyfill.links.link import Timeouts
 from valleyfill.links.network import Network
 from valleyfill.problem.fleet import stays_by_charger
-from valleyfill.simulation.emulator.emulator import Emulator, lab_settings
+from valleyfill.simulation.emulator.emulator import Emulator, emulated_settings
 
 # These links lose nothing, so silence most likely means a busy machine, and a closed port never opens again.
 _TIMEOUTS = Timeouts(board_s=20, port_s=0)
@@ -29,7 +29,7 @@ def open_backend(_urls: Sequence[str], options: ConnectOptions) -> Iterator[Back
     # In the order of their buses, so that a port carries the prices of few groups.
     ids = [fleet.ids[charger] for charger in np.argsort(fleet.buses, kind="stable")]
     stays = {name: [] if rehearsal else held[name] for name in ids}
-    settings = lab_settings(options.slots, cars=rehearsal, rows=hardware.slice_rows)
+    settings = emulated_settings(options.slots, cars=rehearsal, rows=hardware.slice_rows)
     keys = Keys.ephemeral()
     emulator = Emulator(stays, keys, board=hardware.board, heap_kib=hardware.heap_kib, settings=settings)
     with emulator, Network(emulator.urls, keys, stays.keys(), _TIMEOUTS) as network:

@@ -17,8 +17,8 @@ from valleyfill.grid.unbalanced.engine import DssEngine
 from valleyfill.inputs.feeders.opendss.syntax import DssParameter, expand_abbreviation, split_line, statements
 from valleyfill.inputs.text import decode, read_bytes
 
-_MOST_LINES = 2_000_000
-_MOST_DEPTH = 50
+_MAX_LINES = 2_000_000
+_MAX_DEPTH = 50
 
 _PLAIN_COMMANDS = frozenset(
     """allocateloads buildy calcvoltagebases clear close disable enable init makebuslist makeposseq open
@@ -55,7 +55,7 @@ class DssScript:
 
     def _run_file(self, path: Path) -> None:
         text, _ = decode(read_bytes(path), path)
-        if path.resolve() in self._open_files or len(self._open_files) > _MOST_DEPTH:
+        if path.resolve() in self._open_files or len(self._open_files) > _MAX_DEPTH:
             raise InputError(f"{path.name} redirects to itself, or redirects are nested too deep")
         self._open_files.append(path.resolve())
         self._folder = path.parent
@@ -72,8 +72,8 @@ class DssScript:
 
     def _run_line(self, line: list[DssParameter]) -> None:
         self._lines += 1
-        if self._lines > _MOST_LINES:
-            raise InputError(f"the model has more than {_MOST_LINES:,} lines")
+        if self._lines > _MAX_LINES:
+            raise InputError(f"the model has more than {_MAX_LINES:,} lines")
         first, *rest = line
         if first.name:
             self._assign(first, rest)
