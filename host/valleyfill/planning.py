@@ -4,8 +4,7 @@ import logging
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Literal, get_args
@@ -26,6 +25,7 @@ from valleyfill.methods.base import INTERRUPTED, Outcome, Round, SolveOptions
 from valleyfill.methods.paper import spmds
 from valleyfill.methods.paper.grouping import group_nodes
 from valleyfill.result import Plan
+from valleyfill.signals import stop_on_signals
 
 Method = Literal["exact", "spmds", "spds", "central", "uncontrolled"]
 
@@ -98,12 +98,14 @@ def _plan_with_chargers(
     grouping = None
     if method in ("spmds", "spds"):  # this may refuse the scenario, so it comes before any board is started
         grouping = group_nodes(grid, scenario.spmds.groups, reduce=method == "spmds")
+    main_thread = threading.current_thread() is threading.main_thread()  # no other may handle a signal
+    ctrl_c = [signal.SIGINT] if main_thread and callable(signal.getsignal(signal.SIGINT)) else []
     fleet, horizon = scenario.fleet, scenario.horizon
     connection = ConnectOptions(hardware, Purpose.PLAN, fleet, horizon.slots, options.told_to_stop)
     with connect(connection) as backend:
         chargers = backend.planners(PlanRequest(fleet, horizon, grid.points))
         started = time.perf_counter()
-        with _stop_safely_on_ctrl_c(options.interrupt):
+        with stop_on_signals(options.interrupt, *ctrl_c):
             if method == "exact":
                 outcome = exact.solve(grid, chargers, options)
             elif grouping:
@@ -117,22 +119,3 @@ def _plan_with_chargers(
     if method == "uncontrolled":
         schedules = replace(schedules, kw=schedules.uncontrolled_kw)
     return assess(scenario, grid, method, outcome, schedules, boards, solve_s)
-
-
-@contextmanager
-def _stop_safely_on_ctrl_c(interrupt: threading.Event) -> Iterator[None]:
-    """The first Ctrl-C asks the method to finish safely. A second one interrupts as usual."""
-    before = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or not callable(before):
-        yield
-        return
-
-    def request_stop(*_: object) -> None:
-        interrupt.set()
-        signal.signal(signal.SIGINT, before)
-
-    signal.signal(signal.SIGINT, request_stop)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, before)

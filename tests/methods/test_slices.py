@@ -52,7 +52,7 @@ def test_thirty_binding_limits_fit_a_small_slice(rated_spurs, chargers, rows):
 
 
 def test_prices_found_slot_by_slot_reach_the_same_optimum(rated_spurs, monkeypatch):
-    monkeypatch.setattr(newton, "_MOST_JOINT_PRICES", 0)
+    monkeypatch.setattr(newton, "_MAX_JOINT_PRICES", 0)
     scenario, best = rated_spurs
     plan = valleyfill.plan(scenario)
     assert plan.ok

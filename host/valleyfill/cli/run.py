@@ -1,8 +1,6 @@
 """`valleyfill run`."""
 
 import signal
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from threading import Event
 from typing import Annotated
@@ -13,8 +11,7 @@ import valleyfill
 from valleyfill.cli import options
 from valleyfill.cli.console import stdout
 from valleyfill.cli.progress import conclude
-
-_SIGNALS = signal.SIGINT, signal.SIGTERM
+from valleyfill.signals import stop_on_signals
 
 
 @options.with_hardware()
@@ -40,7 +37,7 @@ def command(
     Ctrl-C or SIGTERM stops it cleanly. After that, or after a crash, the same command carries on.
     Exits with 3 if the last night broke a limit or left a car short.
     """
-    with _stop_on_signals() as stop:
+    with stop_on_signals(stop := Event(), signal.SIGINT, signal.SIGTERM):
         from valleyfill.cli.run_view import live_view
         from valleyfill.live.options import RunOptions
         from valleyfill.live.run import load, run
@@ -67,24 +64,3 @@ def command(
         conclude(night, out)
     else:
         stdout.print(f"{'Stopped':<9}with {night.summary['delivered_kwh']:,.1f} kWh drawn so far this night")
-
-
-@contextmanager
-def _stop_on_signals() -> Iterator[Event]:
-    """The first signal asks the run to stop. A second one ends it at once, which is safe too."""
-    stop, before = Event(), [signal.getsignal(number) for number in _SIGNALS]
-
-    def restore() -> None:
-        for number, handler in zip(_SIGNALS, before, strict=True):
-            signal.signal(number, handler)
-
-    def ask(*_: object) -> None:
-        restore()
-        stop.set()
-
-    for number in _SIGNALS:
-        signal.signal(number, ask)
-    try:
-        yield stop
-    finally:
-        restore()

@@ -4,18 +4,8 @@ import logging
 import math
 import secrets
 
-from valleyfill.chargers.mqtt.messages import (
-    SILENCE_S,
-    Answer,
-    Epoch,
-    Heartbeat,
-    Identify,
-    Order,
-    OrderReply,
-    Presence,
-    Relay,
-    Send,
-)
+from valleyfill.chargers.mqtt import messages
+from valleyfill.chargers.mqtt.messages import SILENCE_S, Epoch, Heartbeat, Order, OrderReply, Presence
 
 log = logging.getLogger(__name__)
 
@@ -43,9 +33,7 @@ class CoordinatorSession:
         elif not heartbeat.leading or now_s < self._held_until_s:
             return None
         working = self._number if self._reply is None else 0
-        return Presence(
-            session=heartbeat.session, epoch=self.epoch, clock_s=heartbeat.clock_s, working=working
-        )
+        return Presence(heartbeat.session, self.epoch, heartbeat.clock_s, working)
 
     def on_last_will(self, session: str) -> None:
         """Nothing is forgotten, since the broker also sends this for a coordinator that will reconnect."""
@@ -56,10 +44,9 @@ class CoordinatorSession:
         """Returns the order if it is to be carried out, or the earlier reply if it already has been."""
         if order.epoch != self.epoch:
             return None
-        if isinstance(order.task, Identify):
-            return (
-                order if order.session == self._session or self._start_serving(order.session, now_s) else None
-            )
+        if isinstance(order.task, messages.Identify):
+            served = order.session == self._session or self._start_serving(order.session, now_s)
+            return order if served else None
         if order.session != self._session or order.number < self._number:
             return None
         if order.number == self._number:
@@ -71,12 +58,12 @@ class CoordinatorSession:
         return (order.epoch, order.number) == (self.epoch, self._number)
 
     def expired(self, order: Order, now_s: float) -> bool:
-        until_s = order.task.until_s if isinstance(order.task, Send | Relay) else None
+        until_s = order.task.until_s if isinstance(order.task, messages.Send | messages.Relay) else None
         return until_s is not None and now_s + self._ahead_s > until_s
 
-    def answer(self, order: Order, answer: Answer) -> OrderReply:
+    def answer(self, order: Order, answer: messages.Answer) -> OrderReply:
         """A roster belongs to the present epoch, which its own order may just have begun."""
-        epoch = self.epoch if isinstance(order.task, Identify) else order.epoch
+        epoch = self.epoch if isinstance(order.task, messages.Identify) else order.epoch
         reply = OrderReply(session=order.session, epoch=epoch, number=order.number, answer=answer)
         if self.still_due(order):
             self._reply = reply

@@ -1,6 +1,7 @@
 """The fleet's chargers as the coordinator sees them: numbered, and with their replies gathered in arrays."""
 
 import logging
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
@@ -50,7 +51,7 @@ class Site:
         self._chargers = fleet_from_stays(dict.fromkeys(self.ids, ()), fleet.buses)
         self._points, self._backend = points, backend
         self._warn_once = cache(partial(_log.warning, "%s"))
-        self._searched_s: float | None = None
+        self._searched_s = math.inf
 
     def names(self, chargers: Ints) -> list[str]:
         return [self.ids[charger] for charger in chargers.tolist()]
@@ -117,8 +118,7 @@ class Site:
             self.min_kw = np.maximum(self._fleet_min_kw, min_a * self.kw_per_amp)
 
     def _search(self, now_s: float) -> None:
-        if self._searched_s is None:
-            self._searched_s = now_s
+        self._searched_s = min(self._searched_s, now_s)  # the first poll follows a search
         if now_s - self._searched_s >= SEARCH_EVERY_S:
             self._searched_s = now_s
             if set(self.ids).difference(self._backend.ids):

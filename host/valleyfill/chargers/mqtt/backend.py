@@ -13,7 +13,7 @@ from valleyfill.chargers.encoding import printable
 from valleyfill.chargers.mqtt import messages
 from valleyfill.chargers.mqtt.broker_settings import read_broker_settings
 from valleyfill.chargers.mqtt.gateway_pool import GatewayPool
-from valleyfill.chargers.mqtt.order_retry import TaskSource
+from valleyfill.chargers.mqtt.order_retry import single_task
 from valleyfill.chargers.mqtt.planners import GatewayPlanners
 from valleyfill.chargers.requests import Capabilities, Describe, Poll, R, Refused, Request, Simulate
 from valleyfill.chargers.serial.live import send_packed
@@ -96,18 +96,15 @@ class GatewayBackend(Backend):
         )
         # A restarted gateway is asked again, except to let simulated time pass, which it may have done.
         repeat = not isinstance(example, Simulate)
-        sources = {gateway: _source(task(part, until_s), repeat) for gateway, part in parts.items()}
+        sources = {
+            gateway: single_task(task(part, until_s), repeat=repeat) for gateway, part in parts.items()
+        }
         replies: dict[str, Any] = {}
         for gateway, result in self._pool.ask(sources, self._wait_s).items():
             replies |= {
                 name: reply for name, reply in _replies(gateway, result.answer) if name in parts[gateway]
             }
         return replies
-
-
-def _source(task: messages.Task, repeat: bool) -> TaskSource:
-    tasks = [task] if repeat else iter([task])
-    return lambda _epoch: tasks
 
 
 def _replies(gateway: str, answer: messages.Answer) -> Iterator[tuple[str, object]]:

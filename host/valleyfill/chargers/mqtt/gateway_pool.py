@@ -13,18 +13,9 @@ from valleyfill.chargers.mqtt.broker_settings import NAME, BrokerSettings
 from valleyfill.chargers.mqtt.client import BrokerClient
 from valleyfill.chargers.mqtt.gateway_state import GatewayState
 from valleyfill.chargers.mqtt.leader_election import LeaderElection
-from valleyfill.chargers.mqtt.messages import (
-    Announce,
-    Epoch,
-    Heartbeat,
-    LastWill,
-    Order,
-    OrderReply,
-    Presence,
-    Task,
-)
+from valleyfill.chargers.mqtt.messages import Announce, Heartbeat, LastWill, Order, OrderReply, Presence
 from valleyfill.chargers.mqtt.order_retry import LONGEST_ORDER_S, OrderResult, OrderRetry, TaskSource
-from valleyfill.chargers.mqtt.ownership import Claim, Ownership
+from valleyfill.chargers.mqtt.ownership import Ownership
 from valleyfill.chargers.mqtt.revision_1 import refuse_newer_fields
 from valleyfill.errors import ValleyfillError
 
@@ -93,12 +84,7 @@ class GatewayPool:
     def owners(self) -> Mapping[str, str]:
         """Each board's gateway."""
         with self._changed:
-            now_s = self.clock_s
-            claims = [
-                Claim(gateway.name, gateway.ids, gateway.present(now_s))
-                for gateway in self._gateways.values()
-            ]
-        return self._ownership.resolve(claims)
+            return self._ownership.resolve(self._gateways.values(), self.clock_s)
 
     def is_revision_1(self, name: str) -> bool:
         return self._gateways[name].revision == 1
@@ -146,7 +132,7 @@ class GatewayPool:
                 "first, or give this feeder a topic of its own: mqtts://host:port/TOPIC"
             )
 
-    def _issue(self, epoch: Epoch, task: Task) -> Order:
+    def _issue(self, epoch: messages.Epoch, task: messages.Task) -> Order:
         self._number += 1
         return Order(session=self._election.session, epoch=epoch, number=self._number, task=task)
 

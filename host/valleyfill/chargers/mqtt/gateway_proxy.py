@@ -14,7 +14,7 @@ import numpy as np
 from valleyfill.arrays import Floats, Ints
 from valleyfill.chargers.encoding import printable
 from valleyfill.chargers.mqtt import messages
-from valleyfill.chargers.mqtt.messages import Answer, Begin, Epoch, Task
+from valleyfill.chargers.mqtt.messages import Begin, Epoch, Task
 from valleyfill.chargers.planning import BoardFigures, InitialState, Prices, Schedules, Slices, Step, Sums
 from valleyfill.chargers.price_rounding import point_prices
 
@@ -63,15 +63,13 @@ class GatewayProxy:
                 slices = round_.slices
         yield self._update(last, slices) if isinstance(last, RecordedRound) else last
 
-    def read_initial_state(self, answer: Answer) -> InitialState:
-        if not isinstance(answer, InitialState):
-            raise ImplausibleAnswer("does not answer with its initial state")
+    def read_initial_state(self, answer: InitialState) -> InitialState:
         _within("ratings", answer.rating_kw, self._ceiling_kw)
         _within("squared ratings", answer.rating_squared, self._ceiling_kw**2)
         self._last = self._checked_sums(answer.sums, most_cost=0.0)
         return answer
 
-    def read_sums(self, round_: RecordedRound, answer: Answer) -> Sums:
+    def read_sums(self, answer: Sums, round_: RecordedRound) -> Sums:
         most_cost = (
             float(self._ceiling_kw @ np.abs(self._price(round_)).sum(axis=1)) if round_.step.bound else 0
         )
@@ -91,9 +89,7 @@ class GatewayProxy:
         cost = float(np.vdot(self._price(round_), kw)) if round_.step.bound else 0.0
         return replace(self._last, free_kw=np.zeros_like(kw), change=0.0, cheapest=cost)
 
-    def read_schedules(self, answer: Answer) -> Schedules:
-        if not isinstance(answer, Schedules):
-            raise ImplausibleAnswer("does not answer with schedules")
+    def read_schedules(self, answer: Schedules) -> Schedules:
         row = {name: i for i, name in enumerate(self.begin.ids)}
         ids = set(answer.ids)
         if len(ids) < len(answer.ids) or not set(answer.silent) <= ids <= row.keys():
@@ -104,9 +100,7 @@ class GatewayProxy:
         _within("shortfalls", answer.shortfall_kwh, most_kw * self._hours)
         return answer
 
-    def read_figures(self, answer: Answer) -> BoardFigures | None:
-        if not isinstance(answer, messages.Measured):
-            raise ImplausibleAnswer("does not answer with figures")
+    def read_figures(self, answer: messages.Measured) -> BoardFigures | None:
         if (boards := answer.boards) is None:
             return None
         if not 0 <= boards.count <= len(self.begin.ids):
@@ -120,9 +114,7 @@ class GatewayProxy:
     def _each_slot(self, kw: Floats) -> Floats:
         return np.broadcast_to(kw[:, None], (len(kw), self.begin.slots))
 
-    def _checked_sums(self, answer: Answer, most_cost: float) -> Sums:
-        if not isinstance(answer, Sums):
-            raise ImplausibleAnswer("does not answer with sums")
+    def _checked_sums(self, answer: Sums, most_cost: float) -> Sums:
         ceiling_kw = self._each_slot(self._ceiling_kw)
         _within("sums", answer.kw, ceiling_kw)
         _within("free ratings", answer.free_kw, ceiling_kw * _MAX_STAYS)

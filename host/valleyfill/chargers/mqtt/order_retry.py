@@ -17,6 +17,12 @@ _INTERRUPTED_WAIT_S = 5.0  # enough to send a lost order again
 _MAX_EPOCHS = 6  # after which a gateway that keeps crashing is given up
 
 
+def single_task(task: Task, *, repeat: bool = True) -> TaskSource:
+    """Unless `repeat`, a gateway that restarts is not given the task a second time."""
+    tasks = [task] if repeat else iter([task])
+    return lambda _epoch: tasks
+
+
 @dataclass(frozen=True)
 class OrderResult:
     epoch: Epoch

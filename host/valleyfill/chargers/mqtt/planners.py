@@ -16,8 +16,8 @@ from valleyfill.chargers.encoding import printable
 from valleyfill.chargers.mqtt import messages
 from valleyfill.chargers.mqtt.gateway_pool import GatewayPool
 from valleyfill.chargers.mqtt.gateway_proxy import GatewayProxy, ImplausibleAnswer, RecordedRound
-from valleyfill.chargers.mqtt.messages import Answer, Epoch, Failure, Task
-from valleyfill.chargers.mqtt.order_retry import OrderResult
+from valleyfill.chargers.mqtt.messages import Failure, Task
+from valleyfill.chargers.mqtt.order_retry import OrderResult, single_task
 from valleyfill.chargers.planning import InitialState, Prices, Schedules, Slices, Step, Sums
 from valleyfill.errors import InputError
 from valleyfill.problem.fleet import stays_by_charger
@@ -25,6 +25,7 @@ from valleyfill.problem.fleet import stays_by_charger
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
+_Reader = Callable[[GatewayProxy, Any], T]  # checks a gateway's answer
 PerPoint = TypeVar("PerPoint", bound=Sums | InitialState)
 
 _MAX_KW = 1000.0  # of a charger whose rating is known only to itself
@@ -42,7 +43,7 @@ class GatewayPlanners:
 
     def begin(self, *, empty: bool = False) -> InitialState:
         self._begun, proxies = True, self._new_proxies(empty)
-        sources = {proxy.name: partial(_only, proxy.begin) for proxy in proxies}
+        sources = {proxy.name: single_task(proxy.begin) for proxy in proxies}
         results = self._pool.ask(sources, self._pool.settings.return_s)
         for name, result in results.items():
             if self._request.load_stays and isinstance(result.answer, Failure) and result.answer.bad_input:
@@ -52,7 +53,7 @@ class GatewayPlanners:
         )
         self._proxies = []  # only those that answer now: a later one would be missing from the ratings
         for proxy in proxies:
-            if state := _read(proxy, results.get(proxy.name), proxy.read_initial_state):
+            if state := _read(proxy, results.get(proxy.name), InitialState, GatewayProxy.read_initial_state):
                 self._proxies.append(proxy)
                 total = planning.join_initial_states([total, self._on_all_points(state, proxy.points)])
         self._slices, self._slice_rows = Slices.empty(self._points), total.slice_rows
@@ -65,19 +66,17 @@ class GatewayPlanners:
     def update(self, step: Step, prices: tuple[Prices, ...]) -> Sums:
         copies = tuple(Prices(heard.signal.copy(), heard.duals.copy()) for heard in prices)
         round_ = RecordedRound(step, self._slices, copies)
-        results, total = self._ask(round_), self._no_sums()
-        for proxy in self._proxies:
-            sums = _read(proxy, results.get(proxy.name), partial(proxy.read_sums, round_)) or proxy.missed(
-                round_
+        total = self._no_sums()
+        for proxy, sums in self._ask(round_, Sums, partial(GatewayProxy.read_sums, round_=round_)).items():
+            total = planning.join_sums(
+                [total, self._on_all_points(sums or proxy.missed(round_), proxy.points)]
             )
-            total = planning.join_sums([total, self._on_all_points(sums, proxy.points)])
         return total
 
     def finish(self, *, kept: bool = False) -> Schedules:
         behind = [proxy for proxy in self._proxies if proxy.synchronized is None]
-        results = self._ask(messages.Finish(kept=kept))
-        answers = [_read(proxy, results.get(proxy.name), proxy.read_schedules) for proxy in self._proxies]
-        parts = [part for part in answers if part]
+        answers = self._ask(messages.Finish(kept=kept), Schedules, GatewayProxy.read_schedules)
+        parts = [part for part in answers.values() if part]
         for proxy in behind:
             if proxy.synchronized:
                 log.warning("gateway %s missed the last rounds, so a new plan would be flatter", proxy.name)
@@ -86,13 +85,15 @@ class GatewayPlanners:
     def figures(self) -> planning.BoardFigures | None:
         if not self._begun:  # a gateway measures the boards of its plan
             self.begin()
-        results = self._ask(messages.Measure())
-        answers = [_read(proxy, results.get(proxy.name), proxy.read_figures) for proxy in self._proxies]
-        return planning.join_figures(answers)
+        answers = self._ask(messages.Measure(), messages.Measured, GatewayProxy.read_figures)
+        return planning.join_figures(list(answers.values()))
 
-    def _ask(self, last: RecordedRound | Task) -> dict[str, OrderResult]:
+    def _ask(
+        self, last: RecordedRound | Task, expected: type, read: _Reader[T]
+    ) -> dict[GatewayProxy, T | None]:
         sources = {proxy.name: partial(proxy.tasks_for, last=last) for proxy in self._proxies}
-        return self._pool.ask(sources, self._pool.settings.return_s)
+        results = self._pool.ask(sources, self._pool.settings.return_s)
+        return {proxy: _read(proxy, results.get(proxy.name), expected, read) for proxy in self._proxies}
 
     def _new_proxies(self, empty: bool) -> list[GatewayProxy]:
         request, owners = self._request, self._pool.owners()
@@ -144,11 +145,7 @@ class GatewayPlanners:
         return Schedules(ids, nothing, nothing, need_kwh[rows], silent=ids)
 
 
-def _only(task: Task, _: Epoch) -> list[Task]:
-    return [task]
-
-
-def _read(proxy: GatewayProxy, result: OrderResult | None, read: Callable[[Answer], T]) -> T | None:
+def _read(proxy: GatewayProxy, result: OrderResult | None, expected: type, read: _Reader[T]) -> T | None:
     """A gateway's answer, if it passes the checks. If not, the gateway counts as lost until it restarts."""
     proxy.synchronized = None
     if result is None:
@@ -156,7 +153,9 @@ def _read(proxy: GatewayProxy, result: OrderResult | None, read: Callable[[Answe
     try:
         if isinstance(result.answer, Failure):
             raise ImplausibleAnswer(f"has failed: {printable(result.answer.cause)}")
-        answer = read(result.answer)
+        if not isinstance(result.answer, expected):
+            raise ImplausibleAnswer("gives another kind of answer than was asked for")
+        answer = read(proxy, result.answer)
     except ImplausibleAnswer as why:
         proxy.distrusted = result.epoch
         log.warning("gateway %s %s. Going on without it, with its capacity reserved", proxy.name, why)

@@ -12,16 +12,9 @@ import numpy as np
 
 from valleyfill.arrays import Floats
 from valleyfill.chargers.planning import Step
-from valleyfill.chargers.serial import plan_codec
+from valleyfill.chargers.serial import plan_codec, uploads
 from valleyfill.chargers.serial.live_codec import Packed
-from valleyfill.chargers.serial.uploads import (
-    InvalidReply,
-    StayOutline,
-    Upload,
-    read_missing,
-    read_outlines,
-    read_upload,
-)
+from valleyfill.chargers.serial.uploads import InvalidReply, StayOutline, Upload
 from valleyfill.problem.fleet import Stay
 from valleyfill.problem.horizon import Horizon
 from vfcharger.planning.on_off_slots import hash_bucket
@@ -75,14 +68,14 @@ class BoardProxy:
         self.uploads, self.uncontrolled = [], []
         for index, outline in enumerate(self.outlines):
             reply = yield _step_request(index, planning.UNCONTROLLED)
-            self.uncontrolled.append(read_upload(reply, outline, False))
+            self.uncontrolled.append(uploads.read_upload(reply, outline, False))
             upload = Upload.of(
                 np.zeros(outline.length) if warm_kw is None else warm_kw[outline.slots], outline
             )
             yield from self._load(index, upload)
             if not empty:  # with no prices, a step is a projection
                 reply = yield _step_request(index, planning.FLATTEN, size=1)
-                upload = read_upload(reply, outline, False)
+                upload = uploads.read_upload(reply, outline, False)
             self.uploads.append(replace(upload, change=0.0))
         self.joined = self.synchronized = True
         self.answered = len(self.outlines)
@@ -112,18 +105,18 @@ class BoardProxy:
         for index in range(self.answered, len(self.outlines)):
             for _ in range(_MAX_REBROADCASTS):
                 reply = yield _step_request(index, flags, size, step.shrink, round_.number, frames)
-                if (missing := read_missing(reply, frames)) is None:
+                if (missing := uploads.read_missing(reply, frames)) is None:
                     break
                 yield Rebroadcast(group, missing)
             else:
                 raise BroadcastLost
-            self.uploads[index] = read_upload(reply, self.outlines[index], confine)
+            self.uploads[index] = uploads.read_upload(reply, self.outlines[index], confine)
             self.answered = index + 1
 
-    def over_horizon(self, uploads: Sequence[Upload]) -> Floats:
+    def over_horizon(self, by_stay: Sequence[Upload]) -> Floats:
         """[slot] The schedules of its stays, added up."""
         kw = np.zeros(self._horizon.slots)
-        for outline, upload in zip(self.outlines, uploads, strict=True):
+        for outline, upload in zip(self.outlines, by_stay, strict=True):
             kw[outline.slots] += upload.kw
         return kw
 
@@ -135,7 +128,7 @@ class BoardProxy:
         payload = struct.pack(planning.BEGIN_LAYOUT, start_ms, slot_ms, horizon.slots)
         reply = yield Packed(planning.BEGIN, payload)
         self._slice = 0, np.zeros(0)
-        rating_kw, outlines = read_outlines(reply, horizon.slots)
+        rating_kw, outlines = uploads.read_outlines(reply, horizon.slots)
         if self._stays is not None and rating_kw != np.float32(
             max((stay.max_kw for stay in self._stays), default=0)
         ):
