@@ -97,18 +97,30 @@ def subclasses(type_):
 
 
 REPLIES = ["Acknowledged", "Refused", "Capabilities", "Status", "MeterRecord", "OpaqueReply"]
-MESSAGES = [(requests.AnyRequest, type_) for type_ in subclasses(requests.Request)]
-MESSAGES += [(requests.AnyReply, getattr(requests, name)) for name in REPLIES]
 
 
-@pytest.mark.parametrize(("union", "type_"), MESSAGES, ids=[type_.__name__ for _, type_ in MESSAGES])
+@pytest.mark.parametrize("type_", subclasses(requests.Request))
 @given(data=st.data())
-def test_every_field_survives_json_and_an_unknown_one_is_named(union, type_, data):
-    message = data.draw(any_of(type_))
-    content = json.loads(json.dumps(to_json(union, message)))
-    assert from_json(union, content) == message
+def test_every_field_of_a_request_survives_json_and_an_unknown_one_is_named(type_, data):
+    shared = data.draw(any_of(type_))
+    sent = {"a": shared, "b": data.draw(any_of(type_)), "c": shared}
+    content = json.loads(json.dumps(to_json(requests.RequestsById, sent)))
+    assert from_json(requests.RequestsById, content) == sent
+    [(kind, [(ids, fields_), *_])] = content.items()
+    with pytest.raises(ValueError, match=r'does not know the field "[\d.]+later"'):
+        from_json(requests.RequestsById, {kind: [[ids, fields_ | {"later": 1}]]})
+    with pytest.raises(ValueError, match='does not know the request "later"'):
+        from_json(requests.RequestsById, {"later": content[kind]})
+
+
+@pytest.mark.parametrize("name", REPLIES)
+@given(data=st.data())
+def test_every_field_of_a_reply_survives_json_and_an_unknown_one_is_named(name, data):
+    reply = data.draw(any_of(getattr(requests, name)))
+    content = json.loads(json.dumps(to_json(requests.AnyReply, reply)))
+    assert from_json(requests.AnyReply, content) == reply
     with pytest.raises(ValueError, match='does not know the field "later"'):
-        from_json(union, content | {"later": 1})
+        from_json(requests.AnyReply, content | {"later": 1})
 
 
 def test_a_meter_record_with_an_unknown_field_is_reported(caplog):

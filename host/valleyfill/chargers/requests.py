@@ -171,20 +171,17 @@ class OpaqueRequest(Request[OpaqueReply]):
     payload: Blob
 
 
-AnyRequest = Annotated[
-    Request[Any],
-    one_of(
-        describe=Describe,
-        poll=Poll,
-        read_meter=ReadMeter,
-        prepare_replan=PrepareReplan,
-        lower=Lower,
-        grant=Grant,
-        driver=DriverRequest,
-        simulate=Simulate,
-        opaque=OpaqueRequest,
-    ),
-]
+_REQUESTS: dict[str, Any] = {
+    "describe": Describe,
+    "poll": Poll,
+    "read_meter": ReadMeter,
+    "prepare_replan": PrepareReplan,
+    "lower": Lower,
+    "grant": Grant,
+    "driver": DriverRequest,
+    "simulate": Simulate,
+    "opaque": OpaqueRequest,
+}
 AnyReply = Annotated[
     Any,
     one_of(
@@ -206,11 +203,21 @@ def group_ids(requests: Mapping[str, Request[R]]) -> list[tuple[tuple[str, ...],
     return [(tuple(names), requests[names[0]]) for names in ids.values()]
 
 
-_Groups = list[tuple[tuple[str, ...], AnyRequest]]
-RequestsById = Annotated[
-    Mapping[str, Request[Any]],
-    converted(
-        read=lambda groups: {name: request for ids, request in from_json(_Groups, groups) for name in ids},
-        write=lambda requests: to_json(_Groups, group_ids(requests)),
-    ),
-]
+def _groups_of(kind: str) -> Any:
+    if kind not in _REQUESTS:
+        raise ValueError(f'this valleyfill does not know the request "{kind}". Upgrade it')
+    return list[tuple[tuple[str, ...], _REQUESTS[kind]]]  # type: ignore[valid-type]
+
+
+def _write(requests: Mapping[str, Request[Any]]) -> dict[str, object]:
+    [kind] = {kind for kind, type_ in _REQUESTS.items() if type_ is type(next(iter(requests.values())))}
+    return {kind: to_json(_groups_of(kind), group_ids(requests))}
+
+
+def _read(content: object) -> dict[str, Request[Any]]:
+    [(kind, groups)] = from_json(dict[str, Any], content).items()
+    return {name: request for ids, request in from_json(_groups_of(kind), groups) for name in ids}
+
+
+# One or more requests of one type. In JSON they are {kind: [[ids, fields], ...]}.
+RequestsById = Annotated[Mapping[str, Request[Any]], converted(_read, _write)]

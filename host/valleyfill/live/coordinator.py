@@ -130,7 +130,7 @@ class Coordinator:
         """The next slot is planned when something first changes, and again just before it if need be."""
         left_s = self._night.start_s + next_slot * self._night.slot_s - now_s
         made = self._planned_slots.count(next_slot)
-        if left_s > min(max(_MIN_LEAD_S, 3 * self._plan_s), self._night.slot_s / 2):
+        if left_s >= min(max(_MIN_LEAD_S, 3 * self._plan_s), self._night.slot_s / 2):
             return self._outdated and not made
         wanted = self._outdated or (self._provisional and next_slot > 0 and not made)
         return wanted and made < _MAX_PLANS_A_SLOT

@@ -7,7 +7,7 @@ import numpy as np
 from valleyfill.arrays import Floats, Ints
 from valleyfill.chargers.combined import CombinedPlanners
 from valleyfill.chargers.model.planners import ModelPlanners
-from valleyfill.chargers.planning import ANY_SLICE_ROWS, Action, Planners, Prices, Step, Sums
+from valleyfill.chargers.planning import ANY_SLICE_ROWS, Action, Planners, Prices, Step, Sums, join_sums
 from valleyfill.grid.base import Flow, Grid
 from valleyfill.methods import exact
 from valleyfill.methods.base import Duals, Outcome, Round, SolveOptions
@@ -55,7 +55,8 @@ class _WithExpected(CombinedPlanners):
     def update(self, step: Step, prices: tuple[Prices, ...]) -> Sums:
         if step.action != Action.FLATTEN:
             raise _NoRoom
-        return super().update(step, prices)
+        # In turn, since threads would only slow these two down.
+        return join_sums([part.update(step, prices) for part in self._parts])
 
 
 def solve_remaining(

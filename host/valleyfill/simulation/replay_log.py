@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any
 
+import pydantic_core
+
 from valleyfill.chargers.encoding import from_json, one_of, to_json
 from valleyfill.chargers.requests import OpaqueRequest, RequestsById
 from valleyfill.chargers.simulated_events import CarBehaviour, Plug, PowerCut, Unplug
@@ -54,7 +56,7 @@ class ReplayLog:
         return self._read("number > 1", _entry)
 
     def _write(self, number: int | None, content: object) -> None:
-        packed = zlib.compress(json.dumps(content).encode(), 1)
+        packed = zlib.compress(pydantic_core.to_json(content), 1)
         with self._database.transaction() as connection:
             connection.execute("REPLACE INTO tape VALUES (?, ?)", (number, packed))
 

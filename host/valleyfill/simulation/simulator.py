@@ -50,7 +50,9 @@ class Simulator(Backend):
         example = next(iter(requests.values()), None)
         if isinstance(example, Poll):
             requests = dict.fromkeys(requests, cast(Request[R], replace(example, clock_runs=False)))
-        if self._log and not isinstance(example, ReadMeter | Describe):  # those two change nothing
+        if (
+            self._log and requests and not isinstance(example, ReadMeter | Describe)
+        ):  # those two change nothing
             self._log.append(SentRequests(requests))
         return self._backend.send(requests)
 
