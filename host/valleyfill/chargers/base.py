@@ -14,6 +14,8 @@ from valleyfill.chargers.requests import R, Refused, Request
 from valleyfill.problem.fleet import Fleet
 from valleyfill.problem.horizon import Horizon
 
+ANY_SLICE_ROWS = 0xFFFF  # planners state this where no charger limits the size of a slice
+
 
 @dataclass(frozen=True)
 class PlanRequest:

@@ -19,7 +19,6 @@ from valleyfill.chargers.encoding import Amount, Count, Doubles1, Doubles2, Ids,
 
 # A hash of its id puts each charger in one of these buckets, so that a step can address a part of the fleet.
 HASH_BUCKETS = 256
-ANY_SLICE_ROWS = 0xFFFF  # stands for no limit on the size of a slice
 
 
 class Action(IntEnum):

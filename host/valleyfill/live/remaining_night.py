@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from valleyfill.arrays import Floats, Ints
+from valleyfill.chargers.base import ANY_SLICE_ROWS
 from valleyfill.chargers.combined import CombinedPlanners
 from valleyfill.chargers.model.planners import ModelPlanners
-from valleyfill.chargers.planning import ANY_SLICE_ROWS, Action, Planners, Prices, Step, Sums, join_sums
+from valleyfill.chargers.planning import Action, Planners, Prices, Step, Sums, join_sums
 from valleyfill.grid.base import Flow, Grid
 from valleyfill.methods import exact
 from valleyfill.methods.base import Duals, Outcome, Round, SolveOptions

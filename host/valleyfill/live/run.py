@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from itertools import count
@@ -20,7 +20,7 @@ from valleyfill.inputs.scenario import Scenario
 from valleyfill.live.clock import Clock, WallClock, poll_interval_s
 from valleyfill.live.coordinator import Coordinator
 from valleyfill.live.event_log import LOG, log_event
-from valleyfill.live.journal import Journal, open_journal
+from valleyfill.live.journal import open_journal
 from valleyfill.live.loaded_night import LoadedNight
 from valleyfill.live.night_record import NightProgress, NightRecord
 from valleyfill.live.nights import nth_night, number_at
@@ -50,22 +50,10 @@ def load(path: Path, options: RunOptions) -> Scenario:
 
 def run(scenario: Scenario, options: RunOptions, save: Save, show: Show) -> NightResult:
     """A real run. It carries on from wherever the journal ends, and returns its last night."""
-    with (
-        open_run(scenario, options, run_identity(scenario, options), save, show) as nights,
-        connect(ConnectOptions(options.hardware, Purpose.RUN, scenario.fleet)) as backend,
-    ):
+    nights = Run(scenario, options, save, show)
+    connection = ConnectOptions(options.hardware, Purpose.RUN, scenario.fleet)
+    with nights.hold_journal(run_identity(scenario, options)), connect(connection) as backend:
         return nights.run_nights(backend, WallClock(), options.nights)
-
-
-@contextmanager
-def open_run(
-    scenario: Scenario, options: RunOptions, identity: Mapping[str, Any], save: Save, show: Show
-) -> Iterator["Run"]:
-    """Takes the journal in `options.out`, unless that was begun with another `identity`."""
-    fleet, points = scenario.fleet, build_grid(scenario).points
-    with threadpool_limits(1, "blas"), open_journal(options.out, durable=not options.simulate) as journal:
-        journal.bind(identity, dict(zip(fleet.ids, fleet.buses, strict=True)))
-        yield Run(scenario, options, journal, points, save, show)
 
 
 class LastNight(NamedTuple):
@@ -76,19 +64,19 @@ class LastNight(NamedTuple):
 class Run:
     """Nights are numbered from the scenario's own, which is night 0."""
 
-    def __init__(
-        self,
-        scenario: Scenario,
-        options: RunOptions,
-        journal: Journal,
-        points: Sequence[str],
-        save: Save,
-        show: Show,
-    ) -> None:
-        self._scenario, self._options, self._journal, self._points = scenario, options, journal, points
-        self._show = show
+    def __init__(self, scenario: Scenario, options: RunOptions, save: Save, show: Show) -> None:
+        self._scenario, self._options, self._show = scenario, options, show
+        self._points = build_grid(scenario).points
         self.report = partial(write_results, scenario, options, save)
         self._last_closed: LoadedNight | None = None
+
+    @contextmanager
+    def hold_journal(self, identity: Mapping[str, Any]) -> Iterator[None]:
+        """The other methods work within this block. It refuses a journal that has another `identity`."""
+        fleet, durable = self._scenario.fleet, not self._options.simulate
+        with threadpool_limits(1, "blas"), open_journal(self._options.out, durable=durable) as self._journal:
+            self._journal.bind(identity, dict(zip(fleet.ids, fleet.buses, strict=True)))
+            yield
 
     def last_night(self) -> LastNight | None:
         for start_s, progress in self._journal.nights(1):
@@ -122,10 +110,8 @@ class Run:
         number, progress = last
         if number > self._night_at(clock):
             date = nth_night(self._scenario.horizon, number).time(0).date()
-            cause = (
-                f"this run has reached {date} already. Check the computer's clock, or choose another --out"
-            )
-            raise InputError(cause, self._options.out)
+            advice = "Check the computer's clock, or choose another --out"
+            raise InputError(f"this run has reached {date} already. {advice}", self._options.out)
         if progress.closed:
             self._last_closed = self.load_night(number)
             self.report(self._last_closed)  # a kill may have come before its results were written

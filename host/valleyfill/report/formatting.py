@@ -12,7 +12,7 @@ def format_number(value: float) -> str:
     return f"{value:,.{decimals}f}"
 
 
-def format_time(time: datetime, horizon: Horizon) -> str:
+def format_clock_time(time: datetime, horizon: Horizon) -> str:
     """Hours and minutes. The date is added on a horizon of over a day, and the zone if the clocks change."""
     day = f"{time.day} {time:%b} " if horizon.slots * horizon.slot_hours > 24 else ""
     clocks_change = horizon.time(0).utcoffset() != horizon.time(horizon.slots).utcoffset()

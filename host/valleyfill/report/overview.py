@@ -6,7 +6,7 @@ from typing import Literal
 
 from valleyfill.problem.limits import VoltageLimit
 from valleyfill.report.findings import too_short_stays
-from valleyfill.report.formatting import format_number, format_time
+from valleyfill.report.formatting import format_clock_time, format_number
 from valleyfill.result import Plan, Violation
 from valleyfill.wording import counted
 
@@ -75,7 +75,7 @@ def _cars(plan: Plan) -> OverviewCard:
 def _limits(plan: Plan) -> OverviewCard:
     if violations := plan.violations or plan.ac_violations:
         worst, count = next(filter(_unsolved, violations), violations[0]), len(violations)
-        value, time = violation_value(worst), format_time(worst.time, plan.scenario.horizon)
+        value, time = violation_value(worst), format_clock_time(worst.time, plan.scenario.horizon)
         detail = f"At {time}, {worst.limit.name} {worst.limit.describe_violation(worst.value)}"
         if _unsolved(worst):
             detail = f"The feeder cannot carry its load at {time}"

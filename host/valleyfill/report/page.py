@@ -13,7 +13,7 @@ import jinja2
 
 from valleyfill.errors import ValleyfillError
 from valleyfill.report.figures.base import Figure
-from valleyfill.report.formatting import format_number, format_time, scenario_name
+from valleyfill.report.formatting import format_clock_time, format_number, scenario_name
 from valleyfill.wording import counted
 
 _TEMPLATES = jinja2.Environment(
@@ -23,7 +23,7 @@ _TEMPLATES = jinja2.Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_TEMPLATES.filters.update(number=format_number, time=format_time, counted=counted, name=scenario_name)
+_TEMPLATES.filters.update(number=format_number, time=format_clock_time, counted=counted, name=scenario_name)
 
 
 def render(template: str, figures: Iterable[Figure | None], **context: Any) -> str:

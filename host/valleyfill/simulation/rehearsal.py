@@ -20,7 +20,7 @@ from valleyfill.live.loaded_night import same_baseline
 from valleyfill.live.nights import nth_night, number_at
 from valleyfill.live.options import RunOptions, run_identity
 from valleyfill.live.results import NightResult, Save
-from valleyfill.live.run import Show, open_run
+from valleyfill.live.run import Run, Show
 from valleyfill.problem.fleet import Fleet
 from valleyfill.simulation import replay_log
 from valleyfill.simulation.clock import CoordinatorStopped, SimulatedClock
@@ -34,10 +34,8 @@ def rehearse(scenario: Scenario, options: RunOptions, save: Save, show: Show) ->
     """Carries on from wherever the journal ends, and returns the last night, as far as it came."""
     fleet, first, nights = scenario.fleet, nth_night(scenario.horizon, 0), options.nights or 1
     script = read_faults(options.faults, fleet.ids, first) if options.faults else FaultScript()
-    with ExitStack() as stack:
-        run = stack.enter_context(
-            open_run(scenario, options, _identity(scenario, options, script), save, show)
-        )
+    run = Run(scenario, options, save, show)
+    with run.hold_journal(_identity(scenario, options, script)), ExitStack() as stack:
         if (last := run.last_night()) is None:
             for path in options.out.glob(f"{replay_log.FILE}*"):  # left by a journal that was deleted
                 path.unlink()

@@ -7,15 +7,7 @@ from scipy.sparse import csr_array
 
 from valleyfill.arrays import Bools, Floats, Ints
 from valleyfill.chargers.model.projection import fill_in_order, project
-from valleyfill.chargers.planning import (
-    Action,
-    InitialState,
-    Prices,
-    Schedules,
-    Slices,
-    Step,
-    Sums,
-)
+from valleyfill.chargers.planning import Action, InitialState, Prices, Schedules, Slices, Step, Sums
 from valleyfill.chargers.price_rounding import point_prices
 from valleyfill.problem.fleet import Fleet
 from valleyfill.problem.horizon import Horizon

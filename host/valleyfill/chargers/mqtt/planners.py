@@ -11,7 +11,7 @@ import numpy as np
 
 from valleyfill.arrays import Ints
 from valleyfill.chargers import planning
-from valleyfill.chargers.base import PlanRequest
+from valleyfill.chargers.base import ANY_SLICE_ROWS, PlanRequest
 from valleyfill.chargers.encoding import printable
 from valleyfill.chargers.mqtt import messages
 from valleyfill.chargers.mqtt.gateway_pool import GatewayPool
@@ -39,7 +39,7 @@ class GatewayPlanners:
         self._begun = False
         self._proxies: list[GatewayProxy] = []
         self._slices = Slices.empty(self._points)
-        self._slice_rows = planning.ANY_SLICE_ROWS
+        self._slice_rows = ANY_SLICE_ROWS
 
     def begin(self, *, empty: bool = False) -> InitialState:
         self._begun, proxies = True, self._new_proxies(empty)
@@ -48,9 +48,7 @@ class GatewayPlanners:
         for name, result in results.items():
             if self._request.load_stays and isinstance(result.answer, Failure) and result.answer.bad_input:
                 raise InputError(f"gateway {name}: {printable(result.answer.cause)}")
-        total = InitialState.of(
-            self._no_sums(), np.zeros(0, np.intp), np.zeros(0), planning.ANY_SLICE_ROWS, ()
-        )
+        total = InitialState.of(self._no_sums(), np.zeros(0, np.intp), np.zeros(0), ANY_SLICE_ROWS, ())
         self._proxies = []  # only those that answer now: a later one would be missing from the ratings
         for proxy in proxies:
             if state := _read(proxy, results.get(proxy.name), InitialState, GatewayProxy.read_initial_state):

@@ -11,17 +11,8 @@ from statistics import fmean
 
 import numpy as np
 
-from valleyfill.chargers.base import PlanRequest
-from valleyfill.chargers.planning import (
-    ANY_SLICE_ROWS,
-    BoardFigures,
-    InitialState,
-    Prices,
-    Schedules,
-    Slices,
-    Step,
-    Sums,
-)
+from valleyfill.chargers.base import ANY_SLICE_ROWS, PlanRequest
+from valleyfill.chargers.planning import BoardFigures, InitialState, Prices, Schedules, Slices, Step, Sums
 from valleyfill.chargers.price_rounding import point_prices
 from valleyfill.chargers.serial.board_proxy import (
     BoardProxy,

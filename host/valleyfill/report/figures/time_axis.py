@@ -14,7 +14,7 @@ from valleyfill.arrays import Floats
 from valleyfill.problem.horizon import Horizon
 from valleyfill.report.figures.base import Figure, Spec, axis_title, json_values
 from valleyfill.report.figures.colours import GREY, INK, PALE
-from valleyfill.report.formatting import format_time
+from valleyfill.report.formatting import format_clock_time
 
 _DAY_MIN = 24 * 60
 _STEPS_MIN = (1, 2, 5, 10, 15, 30, 60, 120, 180, 240, 360, 720, _DAY_MIN)
@@ -28,7 +28,7 @@ def edges_h(horizon: Horizon) -> Floats:
 
 def edge_times(horizon: Horizon) -> list[str]:
     """[slot + 1] The local time of each edge, as text."""
-    return [format_time(horizon.time(slot), horizon) for slot in range(horizon.slots + 1)]
+    return [format_clock_time(horizon.time(slot), horizon) for slot in range(horizon.slots + 1)]
 
 
 def curve(horizon: Horizon, name: str, series: Floats, unit: str, colour: str, dash: str = "solid") -> Spec:
