@@ -35,7 +35,7 @@ def test_a_crowded_phase_does_not_throttle_another(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "mishap",
+    "faults",
     [
         fault("cut_power", ids=["lifter"], at="21:10", minutes=100),
         fault("unplug", ids=["lifter"], at="21:10"),
@@ -44,9 +44,9 @@ def test_a_crowded_phase_does_not_throttle_another(tmp_path):
     ],
     ids=["power", "unplugged", "weak", "silent"],
 )
-def test_limits_hold_when_a_car_on_another_phase_stops(tmp_path, mishap):
+def test_limits_hold_when_a_car_on_another_phase_stops(tmp_path, faults):
     cars = [car("hungry", "end.1", (0, 6), kwh=44), car("lifter", "end.2", (0, 6), kwh=21, kw=3.7)]
-    night = rehearse(unbalanced(tmp_path, cars), mishap)
+    night = rehearse(unbalanced(tmp_path, cars), faults)
     kw = drawn_kw(night, "hungry")
     assert kw[2] < kw[0] - 0.2  # it did lean on the other
     assert night.flow.voltage_pu.min() > 0.95 - 1e-4

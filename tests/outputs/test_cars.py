@@ -35,11 +35,12 @@ def planned_stay(bench, first=0):
 
 
 @pytest.mark.parametrize(
-    "quirks", [{}, {"delay_s": 60}, {"delay_s": 200}, {"share": 0.8}, {"limit_kw": 1.6}, {"wakes_after": 2}]
+    "behaviour",
+    [{}, {"delay_s": 60}, {"delay_s": 200}, {"share": 0.8}, {"limit_kw": 1.6}, {"wakes_after": 2}],
 )
-def test_a_car_with_quirks_is_charged_by_replanning_from_the_meter(quirks):
+def test_a_car_that_follows_poorly_is_charged_by_replanning_from_the_meter(behaviour):
     bench = Bench(night_of(slots=24))
-    bench.now(CarBehaviour, **quirks)
+    bench.now(CarBehaviour, **behaviour)
     bench.plug(need_kwh=9.0)
     bench.commit([3] * 12)
     bench.follow_own_plans(first=1)

@@ -21,7 +21,7 @@ _LONGEST_STAGE_MS = 900000
 
 def _is_known(event: int, first_argument: int, has_more_arguments: int) -> bool:
     """Whether this firmware has the event, and every argument that the event does not use is 0."""
-    if event in (live.PLUG, live.QUIRKS):
+    if event in (live.PLUG, live.CAR_BEHAVIOUR):
         return True
     if has_more_arguments:
         return False
@@ -76,7 +76,7 @@ class SimulationService:
             self._plug(first, second, third, fourth)
         elif event == live.UNPLUG:
             self._unplug()
-        elif event == live.QUIRKS:
+        elif event == live.CAR_BEHAVIOUR:
             self.output.set_quirks(first, second, third, fourth)
         elif event == live.RESET:
             self.output = SimulatedCar(self._settings)

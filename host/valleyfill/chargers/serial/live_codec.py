@@ -185,6 +185,6 @@ def _event_arguments(event: ChargerEvent | None) -> tuple[int, ...]:
         case CarBehaviour():
             limit_w = 0 if event.limit_kw is None else max(round(1000 * event.limit_kw), 1)
             offers = 2**30 - 1 if event.wakes_after >= 255 else event.wakes_after
-            return live.QUIRKS, round(1000 * event.delay_s), round(1000 * event.share), limit_w, offers
+            return live.CAR_BEHAVIOUR, round(1000 * event.delay_s), round(1000 * event.share), limit_w, offers
         case PowerCut():
             return live.POWER_CUT, min(math.ceil(1000 * event.for_s), 2**31 - 1)
