@@ -53,7 +53,8 @@ def test_a_real_night_that_has_ended_since_is_closed_with_its_energy(tmp_path, k
         TODAY.emulate(V1 / "quick", keys, ports=2) as [_, port],
         TODAY.start("run", V1 / "quick", "--out", out, "--port", port, "--keys", keys) as run,
     ):
-        wait_until((night / "summary.json").exists, run)
+        # A run that is stopped just as a night ends exits by that night's verdict, so wait for the next one.
+        wait_until(lambda: run.stderr.count("the night from") == 2, run)
         run.stop()
     summary = read_json(night / "summary.json")
     assert_has_keys(summary["live"], read_json(V1 / "real_run" / "summary.json")["live"])
