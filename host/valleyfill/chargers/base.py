@@ -15,6 +15,7 @@ from valleyfill.problem.fleet import Fleet
 from valleyfill.problem.horizon import Horizon
 
 ANY_SLICE_ROWS = 0xFFFF  # planners state this where no charger limits the size of a slice
+SEARCH_EVERY_S = 300  # between calls of `Backend.search`; a bus can do nothing else meanwhile
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,6 @@ class Purpose(Enum):
     PLAN = auto()
     REHEARSAL = auto()  # the chargers need simulated cars
     RUN = auto()  # in real time, with no stand-ins; missing chargers may join later
-    DRIVER = auto()  # one request to one charger, which the caller reports if it is missing
 
 
 @dataclass(frozen=True)

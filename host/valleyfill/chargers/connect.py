@@ -3,7 +3,7 @@
 import logging
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import replace
 from importlib import import_module
 
@@ -13,8 +13,8 @@ from valleyfill.chargers.base import Backend, ConnectOptions, Purpose
 from valleyfill.chargers.combined import CombinedBackend
 from valleyfill.chargers.encoding import printable
 from valleyfill.chargers.hardware import Hardware
-from valleyfill.errors import InputError
-from valleyfill.problem.fleet import Fleet
+from valleyfill.errors import InputError, ValleyfillError
+from valleyfill.problem.fleet import Fleet, fleet_from_stays
 from valleyfill.wording import abbreviate
 
 log = logging.getLogger(__name__)
@@ -37,22 +37,15 @@ def connect(options: ConnectOptions) -> Iterator[Backend]:
     """Each kind in turn looks for the chargers that are still missing. Except in a run, stand-ins follow."""
     hardware, missing = options.hardware, options.fleet
     with ExitStack() as stack:
-
-        def open_backend(module: str, urls: Sequence[str] = ()) -> Backend:
-            opened = import_module(module).open_backend(urls, replace(options, fleet=missing))
-            backend: Backend = stack.enter_context(opened)
-            return backend
-
         backends: list[Backend] = []
         for kind, urls in _urls_by_kind(hardware).items():
-            backends.append(open_backend(KINDS[kind], urls))
-            if options.purpose is not Purpose.DRIVER:
-                missing = _not_found(missing, backends[-1].ids)
+            backends.append(stack.enter_context(_open(KINDS[kind], urls, replace(options, fleet=missing))))
+            missing = _not_found(missing, backends[-1].ids)
 
         if options.purpose is Purpose.RUN:
             if missing.ids:
                 log.warning("%s: no board was found yet, so no car is charged there", abbreviate(missing.ids))
-        elif options.purpose is not Purpose.DRIVER and (missing.ids or not backends):
+        elif missing.ids or not backends:
             if backends:
                 stand_ins = "emulated boards" if hardware.chargers == "emulated" else "models"
                 text = "%d of %d chargers have no board, and %s play them as stand-ins: %s"
@@ -60,8 +53,26 @@ def connect(options: ConnectOptions) -> Iterator[Backend]:
                     text, len(missing.ids), len(options.fleet.ids), stand_ins, abbreviate(missing.ids)
                 )
             # They come first, so that a board which turns up later cannot take the place of its stand-in.
-            backends.insert(0, open_backend(STAND_INS[hardware.chargers if missing.ids else "model"]))
+            module = STAND_INS[hardware.chargers if missing.ids else "model"]
+            backends.insert(0, stack.enter_context(_open(module, (), replace(options, fleet=missing))))
         yield backends[0] if len(backends) == 1 else CombinedBackend(backends)
+
+
+@contextmanager
+def find_charger(hardware: Hardware, charger_id: str) -> Iterator[Backend]:
+    """The backend that has this one charger. No stand-in takes its place."""
+    options = ConnectOptions(hardware, Purpose.PLAN, fleet_from_stays({charger_id: ()}))
+    for kind, urls in _urls_by_kind(hardware).items():
+        with _open(KINDS[kind], urls, options) as backend:
+            if charger_id in backend.ids:
+                yield backend
+                return
+    raise ValleyfillError(f"no board {charger_id} was found")
+
+
+def _open(module: str, urls: Sequence[str], options: ConnectOptions) -> AbstractContextManager[Backend]:
+    opened: AbstractContextManager[Backend] = import_module(module).open_backend(urls, options)
+    return opened
 
 
 def _not_found(fleet: Fleet, found: Collection[str]) -> Fleet:

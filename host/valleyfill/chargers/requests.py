@@ -210,7 +210,8 @@ def _groups_of(kind: str) -> Any:
 
 
 def _write(requests: Mapping[str, Request[Any]]) -> dict[str, object]:
-    [kind] = {kind for kind, type_ in _REQUESTS.items() if type_ is type(next(iter(requests.values())))}
+    first = next(iter(requests.values()))
+    kind = next(kind for kind, type_ in _REQUESTS.items() if type(first) is type_)
     return {kind: to_json(_groups_of(kind), group_ids(requests))}
 
 

@@ -33,13 +33,11 @@ def command(
     Without --port it goes through the run on this machine, or if there is none, to the boards on USB.
     """
     from valleyfill.boardkit.usb import board_ports
-    from valleyfill.chargers.base import ConnectOptions, Purpose
-    from valleyfill.chargers.connect import connect
+    from valleyfill.chargers.connect import find_charger
     from valleyfill.chargers.hardware import Hardware
     from valleyfill.chargers.requests import Acknowledged, DriverRequest
     from valleyfill.chargers.serial.inbox import Inbox
     from valleyfill.links.connect import explain
-    from valleyfill.problem.fleet import fleet_from_stays
 
     for option, value in {"need-kwh": need_kwh, "hours": hours, "max-kw": max_kw, "min-kw": min_kw}.items():
         most = 240 if option == "hours" else 1000
@@ -49,21 +47,22 @@ def command(
         raise InputError("--hours counts from now, so it goes with neither --leave nor --default")
     if max_kw and min_kw and min_kw > max_kw:
         raise InputError("--min-kw must not be above --max-kw")
-    leave_at_s = None if leave is None else 3600 * leave.hour + 60 * leave.minute
-    request = DriverRequest(default, need_kwh, leave_at_s, hours, max_kw, min_kw, plugged)
+    request = DriverRequest(
+        default=default,
+        need_kwh=need_kwh,
+        leave_at_s=None if leave is None else 3600 * leave.hour + 60 * leave.minute,
+        leave_in_hours=hours,
+        max_kw=max_kw,
+        min_kw=min_kw,
+        plugged=plugged,
+    )
     if request == DriverRequest(default):
         raise InputError("nothing to tell the board: give --need-kwh, --leave or another option")
 
     if not ports and (inbox := Inbox(keys)).has_reader():
         inbox.post(board, request, _TIMEOUT_S)
     else:
-        hardware, fleet = (
-            Hardware(ports=tuple(ports or board_ports()), keys=keys),
-            fleet_from_stays({board: ()}),
-        )
-        with connect(ConnectOptions(hardware, Purpose.DRIVER, fleet)) as backend:
-            if board not in backend.ids:
-                raise ValleyfillError(f"no board {board} was found")
+        with find_charger(Hardware(ports=tuple(ports or board_ports()), keys=keys), board) as backend:
             reply = backend.send({board: request}).get(board)
         if not isinstance(reply, Acknowledged):
             raise ValleyfillError(f"{board} {reply.reason if reply else explain(None)}")

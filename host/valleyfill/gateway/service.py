@@ -9,7 +9,7 @@ from collections.abc import Collection
 from queue import Empty, SimpleQueue
 from threading import Event, Lock
 
-from valleyfill.chargers.base import Backend
+from valleyfill.chargers.base import SEARCH_EVERY_S, Backend
 from valleyfill.chargers.mqtt import messages
 from valleyfill.chargers.mqtt.broker_settings import NAME, BrokerSettings
 from valleyfill.chargers.mqtt.client import BrokerClient
@@ -20,7 +20,6 @@ from valleyfill.gateway.tasks import TaskRunner
 
 log = logging.getLogger(__name__)
 
-SEARCH_EVERY_S = 300.0
 _IDLE_S = 0.2
 
 

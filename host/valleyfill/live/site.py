@@ -11,7 +11,7 @@ import numpy as np
 
 from valleyfill.arrays import Bools, Floats, Ints
 from valleyfill.chargers import requests
-from valleyfill.chargers.base import Backend, PlanRequest
+from valleyfill.chargers.base import SEARCH_EVERY_S, Backend, PlanRequest
 from valleyfill.chargers.planning import Planners
 from valleyfill.chargers.requests import Acknowledged, Capabilities, MeterRecord, R, Refused, Request, Status
 from valleyfill.live.night_record import Allowances
@@ -19,8 +19,6 @@ from valleyfill.problem.fleet import Fleet, fleet_from_stays
 from valleyfill.problem.horizon import Horizon
 
 _log = logging.getLogger(__name__)
-
-SEARCH_EVERY_S = 300  # for chargers that were off when the run began; a bus can do nothing else meanwhile
 
 
 @dataclass(frozen=True)
@@ -104,8 +102,9 @@ class Site:
         rows = zip(
             self.names(chargers), new.lease_slots[chargers].tolist(), watts.astype(int).tolist(), strict=True
         )
+        night_s = round(night.start_s)
         sent = {
-            name: phase(round(night.start_s), first, tuple(schedule_w), lease_slots, fallback_w)
+            name: phase(night_s, first, tuple(schedule_w), lease_slots, fallback_w)
             for name, lease_slots, (fallback_w, *schedule_w) in rows
         }
         answered = self._ask(sent, Acknowledged)

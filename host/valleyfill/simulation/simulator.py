@@ -50,9 +50,8 @@ class Simulator(Backend):
         example = next(iter(requests.values()), None)
         if isinstance(example, Poll):
             requests = dict.fromkeys(requests, cast(Request[R], replace(example, clock_runs=False)))
-        if (
-            self._log and requests and not isinstance(example, ReadMeter | Describe)
-        ):  # those two change nothing
+        read_only = isinstance(example, ReadMeter | Describe)
+        if self._log and requests and not read_only:
             self._log.append(SentRequests(requests))
         return self._backend.send(requests)
 

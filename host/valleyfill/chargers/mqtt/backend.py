@@ -4,7 +4,6 @@ import logging
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -111,10 +110,7 @@ def _replies(gateway: str, answer: messages.Answer) -> Iterator[tuple[str, objec
     match answer:
         case messages.Sent():
             for name, reply in answer.replies.items():
-                yield (
-                    name,
-                    replace(reply, reason=printable(reply.reason)) if isinstance(reply, Refused) else reply,
-                )
+                yield name, Refused(printable(reply.reason)) if isinstance(reply, Refused) else reply
         case messages.Relayed():
             yield from (answer.replies | answer.refusals).items()
         case messages.Failure():
