@@ -11,19 +11,27 @@ LOWER = 0x23
 GRANT = 0x24
 DRIVER = 0x25
 SIMULATE = 0x26
-DESCRIBE = 0x27  # firmware 0.1.0 refuses it
+# Firmware 0.1.0 refuses the following.
+DESCRIBE = 0x27
+DETAILED_POLL = 0x28  # as POLL, with a longer reply; it also makes each allowance a ceiling on power
+DRIVER_OPTIONS = 0x29
 
 # night, slot_ms, slots, now_ms, local time of day at the night's start, when the clocks change, by how much
 POLL_LAYOUT = "<IIHqiii"
 STATUS_LAYOUT = "<BIII"  # the reply to POLL: flags, draw_w, fallback_w, watts for each amp
-# The reply to DESCRIBE: least current and step of current, in tenths of an amp; phases; most slots
-DESCRIPTION_LAYOUT = "<HHBH"
+# The reply to DETAILED_POLL is a status and then: more flags, the code of the output's fault, starts left,
+# the night's need in Wh, the departure in seconds from the night's start, max_w, min_w, spare_w
+DETAILS_LAYOUT = "<BBBIiIII"
+# The reply to DESCRIBE: least current and step of current, in tenths of an amp; phases; most slots; and the
+# milliseconds until a car follows an increase
+DESCRIPTION_LAYOUT = "<HHBHH"
 NIGHT_LAYOUT = "<I"  # METER: night
 # The reply to METER is a u32 of joules for each slot, and then these totals:
 TOTALS_LAYOUT = "<II"  # joules drawn outside the slots, joules of need that were not met
 SLOT_LAYOUT = "<IH"  # REPLAN: night, first slot
 GRANT_LAYOUT = "<IHHIH"  # night, first slot, lease, fallback_w, unit_w; then a u16 of units for each slot
 DRIVER_LAYOUT = "<Biiiii"  # is default, need_wh, leave at time of day, leave in seconds, max_w, min_w
+OPTIONS_LAYOUT = "<Bbbb"  # scope; then the car's phases, until full and charge now, or -1 for no change
 SIMULATE_LAYOUT = "<IBiiii"  # wait_ms, the event that follows the wait, its four arguments
 
 # The flags of a status
@@ -34,6 +42,15 @@ RESTARTED = 8
 ASLEEP = 16
 DRAWS_LESS = 32
 FAULT = 64
+
+# The flags of the details
+FULL = 1
+WANTS_TRIAL = 2
+ESTIMATED = 4
+UNTIL_FULL = 8
+
+# The scopes of DRIVER_OPTIONS. DRIVER has the first two.
+THIS_STAY, DEFAULT, NEW_CAR = range(3)
 
 # The refusal codes of these requests, beside those in `messages`
 WRONG_NIGHT = 32

@@ -14,13 +14,16 @@ if TYPE_CHECKING:
     from vfcharger.outputs import ChargerOutput
 
 _SAVE_EVERY_MS = 900000  # while a car draws, the state is saved after each slot, and at least this often
+_RESEAT_MS = 180000  # a plug that is back within this time is taken for the same car's
+PREHEAT_MS = 1800000  # for this long before it leaves, a charged car is offered the least power again
+_METER_SLACK_S = 15  # the energy and the draw are read at different moments, and may differ by this much
 _DAY_S = 86400
 _U32_BYTES = 4
 
 
 class ScheduleFollower:
     STORED = ("meter_j", "boosted_slot")
-    LAYOUT = "<qi"
+    LAYOUTS = ("<qi", "<qi")
 
     def __init__(self, output: "ChargerOutput", store: "StateStore") -> None:
         self.output, self.store = output, store
@@ -28,6 +31,9 @@ class ScheduleFollower:
         self.stay = StayState()
         self.meter_j = -1  # the last reading that was counted
         self.boosted_slot = -1  # the slot, if any, whose energy is drawn at a higher power in less time
+        self._expected_mj = 0  # what the draw has come to since that reading
+        self._unwatched = False  # since then the output has had a fault, and may not have known the draw
+        self._unplugged_ms = 0  # for how long the plug has been out, plus 1; 0 while it is in
         self._unsaved = False
         self._recovering = True  # until the meter's first reading after a restart
         # From the last poll: the local time of day at the night's start, and daylight saving's next change.
@@ -40,8 +46,9 @@ class ScheduleFollower:
         night.boot_ms = night.now_ms = night.now_ms + 1
 
     def _restore(self, state: bytes) -> None:
-        night = self.night
-        allowed_at = unpack(self.stay, state, unpack(night, state, unpack(self, state, 0)))
+        night, allowed_at = self.night, 0
+        for holder in self, night, self.stay:
+            allowed_at = unpack(holder, state, allowed_at, self.store.version)
         drawn_at = allowed_at + _U32_BYTES * night.slots
         totals_at = drawn_at + _U32_BYTES * night.slots
         night.allowed_w = array("I", state[allowed_at:drawn_at])
@@ -70,31 +77,54 @@ class ScheduleFollower:
 
     def tick(self, elapsed_ms: int) -> None:
         """Let any length of time pass, in spans within which the offer and the draw stay the same."""
-        night, stay, output = self.night, self.stay, self.output
+        output = self.output
         self.sense(0)
         while elapsed_ms > 0:
-            watts, max_j = self._choose_offer()
-            span_ms = min(elapsed_ms, output.offer(watts), night.slot_ms - night.now_ms % night.slot_ms)
-            if watts and output.draw_w:
-                span_ms = min(span_ms, max(max_j * 1000 // output.draw_w, 1))
-            if stay.plugged:
-                span_ms = min(span_ms, stay.timeout_ms(output.offered_w, output.draw_w))
+            span_ms = min(elapsed_ms, self.steady_ms())
             output.run(span_ms)
-            if stay.plugged:
-                stay.observe(output.offered_w, output.draw_w, span_ms)
+            if self.stay.plugged:
+                self.stay.observe(self._urged_w(), self._of_car(output.draw_w), self._max_w(), span_ms)
             self.sense(span_ms)
             elapsed_ms -= span_ms
 
+    def steady_ms(self) -> int:
+        """Renew the offer. Returns for how long nothing will change, unless the car or a request does."""
+        night, stay, output = self.night, self.stay, self.output
+        watts, max_j = self._choose_offer()
+        span_ms = min(output.offer(watts), night.slot_ms - night.now_ms % night.slot_ms)
+        draw_w = self._of_car(output.draw_w)
+        if watts and draw_w and max_j:
+            span_ms = min(span_ms, max_j * 1000 // draw_w)
+        if stay.plugged:
+            span_ms = min(span_ms, stay.timeout_ms(self._urged_w(), draw_w))
+            for due_ms in stay.leave_ms - PREHEAT_MS, stay.leave_ms:
+                if output.rise_ms and due_ms > night.now_ms:
+                    span_ms = min(span_ms, due_ms - night.now_ms)
+        if self._unplugged_ms:
+            span_ms = min(span_ms, _RESEAT_MS - self._unplugged_ms)
+        return max(span_ms, 1)
+
     def sense(self, span_ms: int) -> None:
         """Advance the clock, count the energy of that time, and notice a car that has come or gone."""
-        night, stay, output = self.night, self.stay, self.output
+        night, stay, plugged = self.night, self.stay, self.output.plugged
         self._count_energy(span_ms)
         night.now_ms += span_ms
         # After a restart the meter is read first, since what it gained belongs to the car that was there.
-        if not self._recovering and output.plugged is not None and output.plugged != stay.plugged:
-            self._end_stay() if stay.plugged else self.begin_stay()
+        if self._recovering or plugged is None:
+            pass
+        elif plugged and not stay.plugged:
+            self.begin_stay()
             self.save()
-        elif self._unsaved and (
+        elif plugged and self._unplugged_ms:
+            self._unplugged_ms = 0
+            stay.try_again()
+        elif stay.plugged and not plugged:
+            self._unplugged_ms += span_ms if self._unplugged_ms else 1
+            due_to_leave = stay.leave_day_s < 0 and night.now_ms + _RESEAT_MS >= stay.leave_ms
+            if due_to_leave or self._unplugged_ms >= _RESEAT_MS:
+                self.end_stay()
+                self.save()
+        if self._unsaved and (
             night.now_ms // night.slot_ms != self._saved_ms // night.slot_ms
             or night.now_ms - self._saved_ms >= _SAVE_EVERY_MS
         ):
@@ -105,16 +135,17 @@ class ScheduleFollower:
         self.stay.mark_stale()
         self._resolve_departure()
 
-    def _end_stay(self) -> None:
+    def end_stay(self) -> None:
         self.night.unmet_j += self._unmet_j()
         self.stay.clear()
+        self._unplugged_ms = 0
 
     def _unmet_j(self) -> int:
-        """What the car still needs, or 0 if its stay ended before this night or belongs to the next."""
+        """What the car still needs, or 0 if it is full, or if its stay is that of another night."""
         night, stay = self.night, self.stay
         until_ms = night.now_ms if stay.leave_day_s >= 0 else min(night.now_ms, stay.leave_ms)
         next_night = until_ms > night.slots * night.slot_ms and not stay.scheduled
-        return 0 if until_ms <= 0 or next_night else stay.remaining_j()
+        return 0 if until_ms <= 0 or next_night or stay.full() else stay.remaining_j()
 
     def _resolve_departure(self) -> None:
         """Turn the driver's time of day into `leave_ms`, once there is a car and the time is known."""
@@ -133,44 +164,73 @@ class ScheduleFollower:
     def _min_w(self) -> int:
         return max(self.stay.min_w, self.output.min_w)
 
+    def _of_car(self, amount: int) -> int:
+        """Corrects a power or an energy for the car's phases, since an output counts all of its own."""
+        phases = self.stay.phases
+        return int(amount * phases // self.output.phases) if 0 < phases < self.output.phases else amount
+
+    def _urged_w(self) -> int:
+        """The offer, where the car is expected to take it. One that is charged may ignore its offer."""
+        return self.output.offered_w if self.stay.remaining_j() or self.stay.until_full else 0
+
     def _count_energy(self, span_ms: int) -> None:
-        reading = self.output.meter_j
-        if reading is None:
+        """A reading that does not agree with the draw is replaced by what the draw has come to."""
+        night, stay, output = self.night, self.stay, self.output
+        reading = output.meter_j
+        self._expected_mj += output.draw_w * span_ms
+        if output.fault:
+            self._unwatched = True
+        if reading is None or (reading == self.meter_j and not self._recovering):
             return
         # A reading below the last one means that the meter has started again from zero.
         joules = 0 if self.meter_j < 0 else reading if reading < self.meter_j else reading - self.meter_j
-        self.meter_j = reading
+        expected_j = self._expected_mj // 1000
+        doubtful = abs(joules - expected_j) > expected_j // 2 + _METER_SLACK_S * output.max_w
+        doubtful = doubtful and not (self._recovering or self._unwatched)
+        joules = self._of_car(expected_j if doubtful else joules)
+        self.meter_j, self._expected_mj, self._unwatched = reading, 0, False
         if joules:
             if self._recovering:
-                self.night.recover(joules, self._was_synced)
+                night.recover(joules, self._was_synced)
             else:
-                self.night.record(joules, span_ms)
-            if self.stay.plugged:
-                self.stay.delivered_j += joules
+                night.record(joules, span_ms)
+            if stay.plugged:
+                stay.delivered_j += joules
+            # A real output measures one phase at most, so on more it cannot tell how many a car uses.
+            if doubtful or output.estimated or (output.rise_ms and output.phases > 1 and not stay.phases):
+                night.estimated = True
             self._unsaved = True
         self._recovering = False
 
+    def _leaves_within(self, span_ms: int) -> bool:
+        """Whether a real car's departure is so near."""
+        stay, left_ms = self.stay, self.stay.leave_ms - self.night.now_ms
+        return self.output.rise_ms > 0 and stay.leave_day_s < 0 and 0 < left_ms <= span_ms
+
     def _choose_offer(self) -> "tuple[int, int]":
-        """The power to offer now, and the energy after which that offer must end."""
+        """The power to offer now, and the energy after which that offer must end, or 0 if there is none."""
         night, stay = self.night, self.stay
-        max_j = stay.remaining_j()
-        if not max_j or stay.pause_ms or self._recovering or self.output.fault:
+        if not stay.plugged or self._unplugged_ms or stay.pause_ms or self._recovering or self.output.fault:
             return 0, 0
-        min_w = self._min_w()
+        max_j, min_w, max_w = stay.remaining_j(), self._min_w(), self._max_w()
+        if not (max_j or stay.until_full):
+            max_w = min(min_w, max_w) * (night.is_ceiling and self._leaves_within(PREHEAT_MS))
         slot = night.now_ms // night.slot_ms
         watts = night.fallback_w if night.synced else night.unsynced_w()
         if night.synced and 0 <= slot < night.slots:
             allowed_w = night.allowed_w[slot]
             watts = min(watts, allowed_w)
-            if allowed_w and stay.scheduled and slot < night.lease:
-                watts = self._scheduled_w(slot, min_w)
-            if slot == self.boosted_slot:
+            # A car that is not planned for is given spare room, and that needs no schedule.
+            if allowed_w and slot < night.lease and (stay.scheduled or stay.no_draws or not max_j):
+                watts = allowed_w if night.is_ceiling else self._scheduled_w(slot, min_w)
+            if slot == self.boosted_slot and not night.is_ceiling:
                 max_j = min(max_j, night.room_j(slot))
-        watts = min(watts, self._max_w())
-        return watts if watts >= min_w and max_j > 0 else 0, max_j
+                max_w *= max_j > 0
+        watts = min(watts, max_w)
+        return watts if watts >= min_w else 0, max_j
 
     def _scheduled_w(self, slot: int, min_w: int) -> int:
-        """The power for a scheduled slot. A schedule holds each slot's mean power.
+        """The power for a slot whose allowance is a mean, as from a coordinator of version 0.1.
 
         In two cases the car must take the slot's energy in less time, at a higher power: if it leaves within
         the slot, and if it fills up within a slot whose mean is below its minimum rate.

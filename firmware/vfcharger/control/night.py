@@ -17,9 +17,9 @@ _MAX_SETBACK_MS = 250  # so it sets the clock back by no more than this
 class NightState:
     STORED = (
         "id", "slot_ms", "slots", "now_ms", "synced", "lease", "fallback_w", "last_id",
-        "pending_j", "pending_from_ms", "pending_to_ms",
+        "pending_j", "pending_from_ms", "pending_to_ms", "is_ceiling", "estimated",
     )  # fmt: skip
-    LAYOUT = "<IIHqBHIIqqq"
+    LAYOUTS = ("<IIHqBHIIqqq", "<IIHqBHIIqqqBB")
 
     def __init__(self) -> None:
         self.id = self.last_id = 0  # of this night and the one before: its start, in the host's seconds
@@ -29,7 +29,10 @@ class NightState:
         self.lease = 0  # the slot at which the granted schedule ends
         self.fallback_w = 0  # the power that is allowed where no schedule holds
         self.allowed_w = array("I")
+        # Coordinators of version 0.1 take an allowance for a slot's mean power, and later ones for a ceiling.
+        self.is_ceiling = False
         self.drawn_j = array("I")
+        self.estimated = False  # some of this night's energy was not measured
         self.outside_j = 0  # drawn before the first slot or after the last
         self.unmet_j = 0  # what cars still needed when they left
         self.last_reading = b""  # the final `reading` of the night before
@@ -56,13 +59,21 @@ class NightState:
         """The energy that may still be drawn in a slot."""
         return self.allowed_w[slot] * self.slot_ms // 1000 - self.drawn_j[slot]
 
-    def granted_j(self, until_ms: int) -> int:
-        """The energy that the schedule offers from now to the end of the slot that `until_ms` falls in."""
-        slot, into_ms = divmod(max(self.now_ms, 0), self.slot_ms)
+    def granted_j(self, until_ms: int, rise_ms: int) -> int:
+        """The energy that the schedule offers from now until that time, if each increase is so late."""
+        allowed_w = self.allowed_w
+        first, into_ms = divmod(max(self.now_ms, 0), self.slot_ms)
         end = min(-(-until_ms // self.slot_ms), self.lease)
-        if slot >= end:
+        if first >= end:
             return 0
-        return (sum(self.allowed_w[slot:end]) * self.slot_ms - self.allowed_w[slot] * into_ms) // 1000
+        total_w = rises_w = 0
+        for slot in range(first, end):
+            total_w += allowed_w[slot]
+            if slot > first or not into_ms:
+                rises_w += max(allowed_w[slot] - (slot and allowed_w[slot - 1]), 0)
+        unused_ms = max(end * self.slot_ms - until_ms, 0) * self.is_ceiling
+        lost_mj = allowed_w[first] * into_ms + allowed_w[end - 1] * unused_ms + rises_w * rise_ms
+        return max(total_w * self.slot_ms - lost_mj, 0) // 1000
 
     def record(self, joules: int, span_ms: int) -> None:
         """Record what was drawn over the next `span_ms`, which lie within one slot."""
@@ -125,6 +136,7 @@ class NightState:
         self.last_id, self.last_reading = self.id, self.reading(overdue_j)
         self.id, self.slot_ms, self.slots = night_id, slot_ms, slots
         self.lease = self.outside_j = self.unmet_j = 0
+        self.estimated = False
         self.drawn_j = array("I", [0] * slots)
         self.allowed_w = array("I", [self.fallback_w] * slots)
 

@@ -5,8 +5,8 @@ It tells the planner what the car needs, and never reads the planner's schedule:
 
 import struct
 
-from vfcharger.control.follower import ScheduleFollower
-from vfcharger.control.stay import NEGLIGIBLE_J
+from vfcharger.control.follower import PREHEAT_MS, ScheduleFollower
+from vfcharger.control.stay import MIN_UPTAKE_PERCENT, NEGLIGIBLE_J
 from vfcharger.planning.need import MAX_STARTS, Need
 from vfwire import live
 from vfwire.messages import MALFORMED, TOO_LARGE, UNSUPPORTED, Refusal, unpack_request
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 _U16_BYTES = 2
 _LONG_OUTAGE_MS = 3600000
+_TRIAL_SHARE = 3  # a car is tried early if, at the least uptake, it would need over a third of its stay
 
 
 def _unless_negative(new: int, old: int) -> int:
@@ -43,8 +44,8 @@ class ControlService(ScheduleFollower):
         self._allowance_unsaved = False
 
     def handle(self, kind: int, payload: "bytes | memoryview") -> bytes:
-        if kind == live.POLL:
-            return self._poll(*unpack_request(live.POLL_LAYOUT, payload))
+        if kind in (live.POLL, live.DETAILED_POLL):
+            return self._poll(kind != live.POLL, *unpack_request(live.POLL_LAYOUT, payload))
         if kind == live.METER:
             return self._meter(*unpack_request(live.NIGHT_LAYOUT, payload))
         if kind == live.DESCRIBE and not len(payload):
@@ -55,6 +56,8 @@ class ControlService(ScheduleFollower):
             self._set_allowance(payload, kind == live.GRANT)
         elif kind == live.DRIVER:
             self.set_driver(*unpack_request(live.DRIVER_LAYOUT, payload))
+        elif kind == live.DRIVER_OPTIONS:
+            self._set_options(*unpack_request(live.OPTIONS_LAYOUT, payload))
         else:
             raise Refusal(live.NOT_SIMULATED if kind == live.SIMULATE else UNSUPPORTED)
         return b""
@@ -80,10 +83,26 @@ class ControlService(ScheduleFollower):
             if leave_in_s >= 0:
                 stay.leave_day_s, stay.leave_ms = -1, self.night.now_ms + 1000 * leave_in_s
                 stay.leave_unsynced = not self.night.synced
-            stay.no_draws = 0
-            stay.mark_stale()
+            stay.try_again()
             self._resolve_departure()
         self._save_or_refuse()
+
+    def _set_options(self, scope: int, phases: int, until_full: int, charge_now: int) -> None:
+        """As `set_driver`, which follows this request and saves what both have changed."""
+        if scope > live.NEW_CAR or phases > 3 or max(until_full, charge_now) > 1:
+            raise Refusal(UNSUPPORTED)
+        stay = self.stay
+        if scope == live.NEW_CAR and stay.plugged:
+            self.end_stay()
+            self.sense(0)
+        if scope == live.DEFAULT:
+            stay.default_phases = _unless_negative(phases, stay.default_phases)
+            stay.default_until_full = _unless_negative(until_full, stay.default_until_full)
+            stay.default_charge_now = _unless_negative(charge_now, stay.default_charge_now)
+        if not (scope == live.DEFAULT and stay.plugged):
+            stay.phases = _unless_negative(phases, stay.phases)
+            stay.until_full = _unless_negative(until_full, stay.until_full)
+            stay.charge_now = _unless_negative(charge_now, stay.charge_now)
 
     def _save_or_refuse(self) -> None:
         if not self.save():
@@ -93,34 +112,63 @@ class ControlService(ScheduleFollower):
         output = self.output
         min_da = 10 * output.min_w // output.amp_w
         phases = max(round(output.phases), 1)
-        return struct.pack(live.DESCRIPTION_LAYOUT, min_da, output.step_da, phases, self.max_slots)
+        layout = live.DESCRIPTION_LAYOUT
+        return struct.pack(layout, min_da, output.step_da, phases, self.max_slots, output.rise_ms)
 
     def _wants_energy(self) -> bool:
         stay = self.stay
-        return stay.remaining_j() > NEGLIGIBLE_J and not stay.asleep() and self.night.now_ms < stay.leave_ms
+        idle = stay.asleep() or stay.full()
+        return stay.remaining_j() > NEGLIGIBLE_J and not idle and self.night.now_ms < stay.leave_ms
+
+    def _starts_left(self) -> int:
+        """A car that is paused can always be started once more, so that it is not left uncharged."""
+        return max(MAX_STARTS - self.stay.starts, 0 if self.stay.drawing else 1)
+
+    def _wants_trial(self) -> bool:
+        """Whether the car must be tried early, since a plan could not make up for it if it proved weak."""
+        stay = self.stay
+        least_mj = self._max_w() * MIN_UPTAKE_PERCENT // 100 * (stay.leave_ms - self.night.now_ms)
+        matters = _TRIAL_SHARE * 1000 * stay.remaining_j() > least_mj
+        return matters and not (stay.tried or stay.starts) and self.night.is_ceiling and self._wants_energy()
+
+    def _spare_w(self) -> int:
+        """The power that the car can use beyond any schedule, if the other cars leave room for it."""
+        night, stay, max_w = self.night, self.stay, self._max_w()
+        if not (stay.plugged and night.is_ceiling and night.now_ms < stay.leave_ms):
+            return 0
+        if self._wants_energy():
+            return max_w * stay.charge_now
+        idle = stay.asleep() or stay.full()
+        if stay.until_full and not idle:
+            return max_w
+        may_draw = idle or self._leaves_within(PREHEAT_MS + night.slot_ms)
+        return min(self._min_w() or 6 * self.output.amp_w, max_w) * may_draw
 
     def _short_j(self, until_ms: int) -> int:
         """What the car will still need at that time, if it follows its present schedule."""
         stay = self.stay
-        granted_j = self.night.granted_j(min(until_ms, stay.leave_ms)) if stay.scheduled else 0
+        granted_j = self.night.granted_j(min(until_ms, stay.leave_ms), self.output.rise_ms) * stay.scheduled
         return max(stay.remaining_j() - granted_j * stay.uptake_percent // 100, 0)
 
     def _poll(
-        self, night_id: int, slot_ms: int, slots: int, now_ms: int, start_day_s: int, change_s: int, by_s: int
+        self, detailed: bool, night_id: int, slot_ms: int, slots: int, now_ms: int, *clock: int
     ) -> bytes:
         night, stay, output = self.night, self.stay, self.output
         if not 0 < slots <= self.max_slots or not slot_ms:
             raise Refusal(TOO_LARGE)
         restarted = not night.synced
-        self._start_day_s, self._clock_change_s, self._clock_change_by_s = start_day_s, change_s, by_s
-        self._synchronize(night_id, slot_ms, slots, now_ms)
-        wants_energy = self._wants_energy()
+        self._start_day_s, self._clock_change_s, self._clock_change_by_s = clock
+        changed, night.is_ceiling = night.is_ceiling != detailed, detailed
+        if self._synchronize(night_id, slot_ms, slots, now_ms) or changed:
+            self.save()
+        wants_energy, spare_w = self._wants_energy(), self._spare_w()
         if wants_energy:
             if self._short_j(stay.leave_ms) > stay.planned_short_j + NEGLIGIBLE_J:
                 stay.stale = True
             stale = stay.stale
         else:  # a new plan would free any capacity that it holds in later slots
-            stale = any(night.allowed_w[max(-(-now_ms // slot_ms), 0) : night.lease])
+            held_w = night.allowed_w[max(-(-now_ms // slot_ms), 0) : night.lease]
+            stale = len(held_w) > 0 and max(held_w) > (spare_w and max(spare_w, night.fallback_w))
         flags = (
             live.PLUGGED * stay.plugged
             | live.WANTS_ENERGY * wants_energy
@@ -128,12 +176,34 @@ class ControlService(ScheduleFollower):
             | live.RESTARTED * restarted
             | live.ASLEEP * stay.asleep()
             | live.DRAWS_LESS * (stay.uptake_percent < 100)
-            | live.FAULT * output.fault
+            | live.FAULT * (output.fault > 0)
         )
-        return struct.pack(live.STATUS_LAYOUT, flags, output.draw_w, night.fallback_w, output.amp_w)
+        draw_w = self._of_car(output.draw_w)
+        status = struct.pack(live.STATUS_LAYOUT, flags, draw_w, night.fallback_w, output.amp_w)
+        return status + self._details(spare_w) if detailed else status
 
-    def _synchronize(self, night_id: int, slot_ms: int, slots: int, now_ms: int) -> None:
-        """Take the host's time, and go on to its night if that is a new one."""
+    def _details(self, spare_w: int) -> bytes:
+        stay = self.stay
+        flags = (
+            live.FULL * stay.full()
+            | live.WANTS_TRIAL * self._wants_trial()
+            | live.ESTIMATED * self.night.estimated
+            | live.UNTIL_FULL * stay.until_full
+        )
+        return struct.pack(
+            live.DETAILS_LAYOUT,
+            flags,
+            self.output.fault,
+            self._starts_left(),
+            max(stay.need_j - stay.earlier_j, 0) // 3600 * stay.plugged,
+            stay.leave_ms // 1000 * stay.plugged,
+            self._max_w(),
+            self._min_w(),
+            spare_w,
+        )
+
+    def _synchronize(self, night_id: int, slot_ms: int, slots: int, now_ms: int) -> bool:
+        """Take the host's time, and its night if that is a new one. Returns whether there is news to save."""
         night, stay = self.night, self.stay
         changed = not night.synced
         later_ms = (night_id - night.id) * 1000
@@ -143,17 +213,17 @@ class ControlService(ScheduleFollower):
             stay.leave_ms += lost_ms
             stay.leave_unsynced = False
         elif has_departure and lost_ms > _LONG_OUTAGE_MS and 0 <= night.now_ms - stay.leave_ms < lost_ms:
-            self._end_stay()  # the car was due to leave during the outage, so this is taken to be another
+            self.end_stay()  # the car was due to leave during the outage, so this is taken to be another
             stay.plugged = True
         if (night_id, slot_ms, slots) != (night.id, night.slot_ms, night.slots):
             night.begin(night_id, slot_ms, slots, self._overdue_j())
             stay.leave_ms -= later_ms
+            stay.earlier_j = stay.delivered_j
             stay.scheduled, self.boosted_slot, changed = False, -1, True
             stay.mark_stale()
         night.spread_pending()
         self._resolve_departure()
-        if changed:
-            self.save()
+        return changed
 
     def _meter(self, night_id: int) -> bytes:
         if night_id == self.night.id:
@@ -178,10 +248,18 @@ class ControlService(ScheduleFollower):
         max_w, min_w = self._max_w(), self._min_w()
         self.planner.stays = []
         if self._wants_energy() and need_j > NEGLIGIBLE_J and from_ms < stay.leave_ms and min_w <= max_w:
-            starts = max(MAX_STARTS - stay.starts, 0 if stay.drawing else 1)
-            arrival_ms, departure_ms = 1000 * night_id + from_ms, 1000 * night_id + stay.leave_ms
+            leave_ms, part_ms = stay.leave_ms, stay.leave_ms % night.slot_ms
+            # Under a ceiling a car holds its power for the whole of a slot, however soon it leaves. So the
+            # slot that it leaves in is planned only if the others are not enough, and then as a whole one.
+            if night.is_ceiling and part_ms and leave_ms < night.slots * night.slot_ms:
+                leave_ms -= part_ms
+                if 1000 * need_j > max_w * (leave_ms - from_ms):
+                    leave_ms += night.slot_ms
+                    need_j += min(max_w, 1000 * need_j // part_ms) * (night.slot_ms - part_ms) // 1000
+            starts, night_ms = self._starts_left() - self._wants_trial(), 1000 * night_id
+            rates_kw = max_w / 1e3, min_w / 1e3
             self.planner.stays = [
-                Need(arrival_ms, departure_ms, need_j / 3.6e6, max_w / 1e3, min_w / 1e3, starts, stay.drawing)
+                Need(night_ms + from_ms, night_ms + leave_ms, need_j / 3.6e6, *rates_kw, starts, stay.drawing)
             ]
         stay.replanning = True
 

@@ -11,25 +11,31 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
-_VERSION = 1
+_VERSION = 2
 _CHECKSUM_LAYOUT, _CHECKSUM_BYTES = "<I", 4
 _HEADER_LAYOUT, _HEADER_BYTES = "<HHI", 8  # version, bytes of state, count of saves
 _MAX_STATE_BYTES = 8192  # so that a damaged size cannot exhaust the heap
 
 
 def pack(holder: "Any") -> bytes:
-    """The attributes that a class names in `STORED`, packed in its `LAYOUT`."""
-    return struct.pack(holder.LAYOUT, *[getattr(holder, name) for name in holder.STORED])
+    """The attributes that a class names in `STORED`. Its `LAYOUTS` has their layout in each version."""
+    return struct.pack(holder.LAYOUTS[-1], *[getattr(holder, name) for name in holder.STORED])
 
 
-def unpack(holder: "Any", state: bytes, offset: int) -> int:
-    """Undo `pack`, and return the offset at which the next part begins."""
-    for name, value in zip(holder.STORED, struct.unpack_from(holder.LAYOUT, state, offset)):
+def unpack(holder: "Any", state: bytes, offset: int, version: int) -> int:
+    """Undo `pack`, and return the offset at which the next part begins.
+
+    A later version only adds attributes at the end, and these keep their values if the state is older.
+    """
+    layout = holder.LAYOUTS[version - 1]
+    for name, value in zip(holder.STORED, struct.unpack_from(layout, state, offset)):
         setattr(holder, name, value)
-    return offset + struct.calcsize(holder.LAYOUT)
+    return offset + struct.calcsize(layout)
 
 
 class StateStore:
+    version = _VERSION  # of the state that was last loaded
+
     def __init__(self, folder: str) -> None:
         self._path = (folder + "/" if folder else "") + "live%d.bin"
         self._saves = 0
@@ -61,6 +67,7 @@ class StateStore:
             return saves, None
         if version > _VERSION:
             raise ValueError("%s was written by newer firmware" % (self._path % number))
+        self.version = version
         return saves, state
 
     def save(self, parts: "list[Any]", size: int) -> None:

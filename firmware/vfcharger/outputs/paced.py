@@ -15,7 +15,7 @@ _INCREASE_DELAY_MS = 15000
 class PacedOutput(ChargerOutput):
     def __init__(self, settings: "dict[str, Any]", step_da: int) -> None:
         super().__init__(settings)
-        self.step_da = step_da
+        self.step_da, self.rise_ms = step_da, _INCREASE_DELAY_MS + HOLD_MS
         self._pilot_da = 0  # 0 is a pause
         self._wanted_da = 0
         self._held_ms = HOLD_MS  # since the pilot last changed
@@ -43,6 +43,6 @@ class PacedOutput(ChargerOutput):
 
     def _estimate_energy(self, charging: bool, elapsed_ms: int) -> None:
         """With no meter, a car that asks for power is taken to draw what it is offered."""
-        self.draw_w = self.offered_w if charging else 0
+        self.draw_w, self.estimated = self.offered_w if charging else 0, True
         joules, self._remainder_mj = divmod(self._remainder_mj + self.draw_w * elapsed_ms, 1000)
         self.meter_j = self._estimate_j = self._estimate_j + joules

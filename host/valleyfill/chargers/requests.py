@@ -2,8 +2,8 @@
 
 A charger holds one *allowance*. That is a schedule, which lasts until its *lease* ends, and a *fallback*
 power for all other times. Whatever happens to the charger (a new car, a restart that loses the time, a night
-it was never told of), its mean draw in a slot stays within the allowance. Only `Grant` raises an allowance,
-and a charger stores a change before it replies. So the capacity to reserve for a charger is, slot by slot:
+it was never told of), it offers no more power than the allowance. Only `Grant` raises an allowance, and a
+charger stores a change before it replies. So the capacity to reserve for a charger is, slot by slot:
 
     never granted anything tonight    the fallback it was last granted (zero on a new charger)
     `Lower` was answered              the lesser of what was reserved and the new allowance
@@ -51,6 +51,7 @@ class Capabilities:
     phases: Count | None = None
     periods: Count | None = None  # the most slots that it stores an allowance for
     discharges: bool = False
+    rise_s: Amount = 20.0  # a car follows an increase this long after it was due
 
 
 @dataclass(frozen=True)
@@ -64,12 +65,25 @@ class Status:
     wants_energy: bool = False  # a car is there, awake, not yet charged, and not yet due to leave
     stale: bool = False  # its schedule no longer suits it; a PrepareReplan and then a Grant clear this
     restarted: bool = False  # it did not know the time until this poll
-    asleep: bool = False  # the car was offered current and woken, and still draws nothing
+    asleep: bool = False  # the car was offered current and woken, and has not started
     draws_less: bool = False  # the car takes less than it is offered, which its planner allows for
     fault: bool = False  # the output reports a fault, or does not answer
     draw_w: Count = 0
     fallback_w: Count = 0
     watts_per_amp: Count = 0  # over all its phases
+    # Firmware 0.1.0 gives none of the following. It keeps only each slot's mean within the allowance.
+    detailed: bool = False
+    full: bool = False  # the car has stopped by itself in the middle of an offer
+    until_full: bool = False  # its driver wants it full, and `need_wh` is only a guess
+    wants_trial: bool = False  # the car should soon be offered a high power, to learn what it takes
+    estimated: bool = False  # some of this night's energy was not measured
+    fault_cause: str = ""  # a sentence without its full stop, such as "the stop button was pressed"
+    starts_left: Count = 0  # how often the car may still be started
+    need_wh: Count = 0  # all that its driver asks for, less what the car got before this night
+    leave_s: int = 0  # when its driver says that it leaves, from the night's start
+    max_w: Count = 0  # the range of power that suits both the charger and the car
+    min_w: Count = 0
+    spare_w: Count = 0  # what the car can use beyond any schedule, if the other cars leave room for it
 
 
 @dataclass(frozen=True)
@@ -147,6 +161,10 @@ class DriverRequest(Request[Acknowledged]):
     max_kw: Amount | None = None  # 0 for the charger's own
     min_kw: Amount | None = None
     plugged: bool | None = None  # plugs a simulated car in, or out
+    phases: Count | None = None  # that the car uses; 0 if they are not known
+    until_full: bool | None = None
+    charge_now: bool | None = None
+    new_car: bool | None = None  # the car is not the one that was here a moment ago
 
 
 @dataclass(frozen=True)

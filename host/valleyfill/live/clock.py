@@ -32,8 +32,13 @@ class Clock(Protocol):
     def now(self) -> float:
         """Seconds since the epoch."""
 
-    def polls(self, night: Horizon, interval_s: float, stop: Event) -> Iterator[None]:
-        """Lets time pass, and yields whenever a poll is due. It ends with the night, or on `stop`."""
+    def polls(
+        self, night: Horizon, interval_s: float, stop: Event, next_s: Callable[[], float]
+    ) -> Iterator[None]:
+        """Lets time pass, and yields whenever a poll is due. It ends with the night, or on `stop`.
+
+        A clock may skip polls at which nothing has changed, but not the first from the time `next_s()` on.
+        """
 
 
 class WallClock:
@@ -61,7 +66,9 @@ class WallClock:
         self._warned = abs(off_s) > (_STEP_S / 2 if self._warned else _STEP_S)
         return self._now_s
 
-    def polls(self, night: Horizon, interval_s: float, stop: Event) -> Iterator[None]:
+    def polls(
+        self, night: Horizon, interval_s: float, stop: Event, next_s: Callable[[], float]
+    ) -> Iterator[None]:
         while not stop.is_set() and self.now() < night.end_s:
             yield
             due_s = min(self.now() + interval_s, night.end_s)

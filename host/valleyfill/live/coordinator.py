@@ -80,6 +80,10 @@ class Coordinator:
             self._replan(status, next_slot, now_s)
         return status
 
+    def next_due_s(self) -> float:
+        """When there is next something to do within a slot, even if no charger has news by then."""
+        return math.inf
+
     def close(self, now_s: float) -> None:
         """Read the meters once more. The chargers keep their schedules."""
         self._poll(now_s)

@@ -129,7 +129,8 @@ class Run:
             options.max_rounds, interrupt=options.stop, objective=objective, now=clock.now
         )
         coordinator = Coordinator(site, record, tonight.grid, each_plan, options.method == "uncontrolled")
-        for _ in clock.polls(night, poll_interval_s(len(site.ids), night), options.stop):
+        interval_s = poll_interval_s(len(site.ids), night)
+        for _ in clock.polls(night, interval_s, options.stop, coordinator.next_due_s):
             if tonight.refresh_baseline():
                 log_event(logging.INFO, night, clock.now(), "the baseline forecast has changed")
                 coordinator.set_grid(tonight.grid)

@@ -8,6 +8,7 @@ from functools import cache, partial
 from operator import attrgetter
 
 import numpy as np
+from numpy.typing import NDArray
 
 from valleyfill.arrays import Bools, Floats, Ints
 from valleyfill.chargers import requests
@@ -35,6 +36,18 @@ class Statuses:
     fault: Bools
     draw_kw: Floats
     fallback_kw: Floats
+    detailed: Bools
+    full: Bools
+    until_full: Bools
+    wants_trial: Bools
+    estimated: Bools
+    fault_cause: NDArray[np.str_]
+    starts_left: Ints
+    need_kwh: Floats
+    leave_s: Floats  # since the epoch
+    max_kw: Floats
+    min_kw: Floats
+    spare_kw: Floats
 
 
 class Site:
@@ -64,8 +77,12 @@ class Site:
         self.kw_per_amp = np.where(heard, column.pop("watts_per_amp") / 1000, self.kw_per_amp)
         self._describe([name for name in replies if replies[name].restarted or name not in self.capabilities])
         self._search(now_s)
-        draw_kw, fallback_kw = column.pop("draw_w") / 1000, column.pop("fallback_w") / 1000
-        return Statuses(heard, **column, draw_kw=draw_kw, fallback_kw=fallback_kw)
+        for name in [name for name in column if name.endswith(("_w", "_wh"))]:
+            column[name.replace("_w", "_kw")] = column.pop(name) / 1000
+        column["leave_s"] = (
+            (column["leave_s"] + round(night.start_s)) * column["detailed"] * column["plugged"]
+        )
+        return Statuses(heard, **column)
 
     def read_meters(self, night: Horizon) -> dict[str, MeterRecord]:
         meters = self._ask(dict.fromkeys(self.ids, requests.ReadMeter(round(night.start_s))), MeterRecord)

@@ -5,13 +5,15 @@ only `central` may import this module: the others see sums over the chargers.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from valleyfill.arrays import Floats, Ints, sum_by
 from valleyfill.problem.horizon import Horizon
+
+_MAX_SINGLE_PHASE_KW = 7.4  # 32 A at 230 V
 
 
 class Stay(NamedTuple):
@@ -37,6 +39,15 @@ class Fleet:
     efficiency: Floats  # [stay] the grid supplies energy_kwh / efficiency
     max_kw: Floats  # [stay]
     min_kw: Floats  # [stay] 0 where any rate will do
+    stated_phases: Mapping[str, int] = field(default_factory=dict)  # by id, where the input gives them
+
+    @property
+    def phases(self) -> Ints:
+        """[charger] 1 or 3. Where they are not stated, they follow from the charger's rating."""
+        usual = np.where(self.highest(self.max_kw) > _MAX_SINGLE_PHASE_KW, 3, 1).tolist()
+        return np.array(
+            [self.stated_phases.get(*pair) for pair in zip(self.ids, usual, strict=True)], np.intp
+        )
 
     def plugged(self, horizon: Horizon) -> Floats:
         """[stay, slot] The part of each slot for which the car is plugged in."""
@@ -85,6 +96,7 @@ class Fleet:
             efficiency=self.efficiency[stays],
             max_kw=self.max_kw[stays],
             min_kw=self.min_kw[stays],
+            stated_phases=self.stated_phases,
         )
 
 

@@ -1,11 +1,14 @@
 """The clock of a rehearsal. It does not wait, and it plays the drivers and the faults as time passes."""
 
+import math
 import threading
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from valleyfill.arrays import Floats
 from valleyfill.chargers.simulated_events import Plug, PowerCut
 from valleyfill.live.coordinator import SETTLING_S
 from valleyfill.live.nights import drivers_on, nth_night, number_at
@@ -37,7 +40,9 @@ class SimulatedClock:
     def now(self) -> float:
         return self._simulator.now_s if np.isfinite(self._simulator.now_s) else self._start_s
 
-    def polls(self, night: Horizon, interval_s: float, stop: threading.Event) -> Iterator[None]:
+    def polls(
+        self, night: Horizon, interval_s: float, stop: threading.Event, next_s: Callable[[], float]
+    ) -> Iterator[None]:
         simulator, number = self._simulator, number_at(self._first, night.start_s)
         faults = draw_faults(self._script, self._fleet.ids, night, number)
         drivers = faults.delay_arrivals(driver_events(drivers_on(self._fleet, self._first, night), night))
@@ -54,10 +59,21 @@ class SimulatedClock:
         faults_s = [event.at_s for event in faults.events]
         if faults_s or self._fleet.min_kw.any():  # a car that does not follow is noticed a little later
             due_s += [*faults_s, *(at_s + SETTLING_S for at_s in [*faults_s, *night.edges_s])]
-        polls_s = night.start_s + interval_s * np.ceil((np.array(due_s) - night.start_s) / interval_s)
-        polls_s = np.union1d(polls_s.clip(max=night.end_s), [self.now(), *night.edges_s])
 
-        for now_s in polls_s[polls_s >= self.now()].tolist():
+        def first_poll_s(from_s: ArrayLike) -> Floats:
+            intervals: Floats = np.ceil((np.asarray(from_s) - night.start_s) / interval_s)
+            return night.start_s + interval_s * intervals
+
+        polls_s = np.union1d(first_poll_s(due_s).clip(max=night.end_s), [self.now(), *night.edges_s])
+
+        def stops_s() -> Iterator[float]:
+            last_s = -math.inf
+            for planned_s in polls_s[polls_s >= self.now()].tolist():
+                while last_s < (asked_s := float(first_poll_s(next_s()))) < planned_s:
+                    yield (last_s := asked_s)
+                yield (last_s := planned_s)
+
+        for now_s in stops_s():
             if any(outage.from_s <= now_s < outage.to_s for outage in faults.outages):
                 continue
             if stop.is_set():

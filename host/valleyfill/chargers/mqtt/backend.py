@@ -78,7 +78,7 @@ class GatewayBackend(Backend):
         def relay(kind: int, payloads: Mapping[str, bytes]) -> dict[str, Any]:
             return self._ask(example, partial(messages.Relay, kind), payloads)
 
-        return replies | send_packed(older, relay)
+        return replies | send_packed(older, relay, older)
 
     def _ask(
         self, example: object, task: Callable[..., messages.Task], by_id: Mapping[str, Any]

@@ -17,6 +17,8 @@ from vfwire import live
 
 log = logging.getLogger(__name__)
 
+_FIRST_FIRMWARE = "0.1.0"
+
 
 @contextmanager
 def open_backend(urls: Sequence[str], options: ConnectOptions) -> Iterator[Backend]:
@@ -47,7 +49,8 @@ class SerialBackend(Backend):
 
     def send(self, requests: Mapping[str, Request[R]]) -> dict[str, R | Refused]:
         requests = {name: request for name, request in requests.items() if name in self.ids}
-        return send_packed(requests, self._exchange)
+        older = {name for name in requests if self._network.boards[name].firmware == _FIRST_FIRMWARE}
+        return send_packed(requests, self._exchange, older)
 
     def search(self, *, thorough: bool) -> None:
         """A roll call holds up a bus for seconds."""
@@ -55,7 +58,7 @@ class SerialBackend(Backend):
             self._network.search()
 
     def _exchange(self, kind: int, payloads: Mapping[str, bytes]) -> Mapping[str, bytes | int]:
-        if self._inbox and kind == live.POLL:
+        if self._inbox and kind in (live.POLL, live.DETAILED_POLL):
             self._inbox.deliver(self._exchange, payloads.keys())
         replies = self._network.request(kind, payloads)
         return {name: reply if isinstance(reply, bytes) else reply.code for name, reply in replies.items()}

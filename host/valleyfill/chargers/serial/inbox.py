@@ -16,6 +16,8 @@ from valleyfill.chargers.serial.live import Exchange
 from valleyfill.errors import ValleyfillError
 from valleyfill.files import write_atomically
 from valleyfill.links.keys import Keys
+from vfwire import live
+from vfwire.messages import MALFORMED
 
 _LOOK_EVERY_S = 0.1
 
@@ -91,6 +93,8 @@ def _send(exchange: Exchange, board_id: str, frames: Sequence[bytes]) -> str:
     """The error message, or an empty one if the board took every frame."""
     for kind, *payload in frames:
         reply = exchange(kind, {board_id: bytes(payload)}).get(board_id)
+        if kind == live.DRIVER_OPTIONS and reply == MALFORMED:
+            return f"{board_id} {live_codec.NO_DRIVER_OPTIONS}"
         if not isinstance(reply, bytes):
             return f"{board_id} {live_codec.explain(reply)}"
     return ""

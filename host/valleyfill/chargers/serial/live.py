@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -17,25 +17,31 @@ Exchange = Callable[[int, Mapping[str, bytes]], Mapping[str, bytes | int]]
 _POLL_BATCH = 32  # a poll tells the time, which must not grow old while a long bus is served
 
 
-def send_packed(requests: Mapping[str, Request[R]], exchange: Exchange) -> dict[str, R | Refused]:
-    """As `Backend.send`."""
+def send_packed(
+    requests: Mapping[str, Request[R]], exchange: Exchange, older: Container[str] = ()
+) -> dict[str, R | Refused]:
+    """As `Backend.send`. The boards that are `older` are polled as valleyfill 0.1 did it."""
     polls = [(name, poll) for name, poll in requests.items() if isinstance(poll, Poll) and poll.clock_runs]
     if not polls:
-        return _send_at_once(requests, exchange)
+        return _send_at_once(requests, exchange, older)
     began_s, batches = time.monotonic(), -(-len(polls) // _POLL_BATCH)
     replies: dict[str, Any] = {}
     for batch in range(batches):  # each takes every n-th board, so that all links have a share of it
         waited_s = time.monotonic() - began_s
         due = {name: replace(poll, now_s=poll.now_s + waited_s) for name, poll in polls[batch::batches]}
-        replies |= _send_at_once(due, exchange)
+        replies |= _send_at_once(due, exchange, older)
     return replies
 
 
-def _send_at_once(requests: Mapping[str, Request[R]], exchange: Exchange) -> dict[str, R | Refused]:
+def _send_at_once(
+    requests: Mapping[str, Request[R]], exchange: Exchange, older: Container[str]
+) -> dict[str, R | Refused]:
     """A request may take several frames. A board gets the next one only if it has accepted the last."""
     frames: dict[str, list[live_codec.Packed]] = {}
     for ids, request in group_ids(requests):
         frames |= dict.fromkeys(ids, live_codec.pack(request))
+        if older and (plain := [name for name in ids if name in older]):
+            frames |= dict.fromkeys(plain, live_codec.pack(request, detailed=False))
     replies: dict[str, Any] = {}
     while frames:
         by_kind: dict[int, dict[str, bytes]] = defaultdict(dict)

@@ -3,12 +3,14 @@
 import math
 import struct
 from bisect import bisect_left
+from dataclasses import replace
 from datetime import datetime
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 from valleyfill.chargers import requests
 from valleyfill.chargers.requests import Capabilities, MeterRecord, OpaqueReply, Refused, Request, Status
+from valleyfill.chargers.serial.output_faults import fault_cause
 from valleyfill.chargers.simulated_events import CarBehaviour, ChargerEvent, Plug, PowerCut, Reset, Unplug
 from valleyfill.errors import ValleyfillError
 from valleyfill.links import connect
@@ -32,12 +34,20 @@ _STATUS_FLAGS = {
     "draws_less": live.DRAWS_LESS,
     "fault": live.FAULT,
 }
+_DETAIL_FLAGS = {
+    "full": live.FULL,
+    "wants_trial": live.WANTS_TRIAL,
+    "estimated": live.ESTIMATED,
+    "until_full": live.UNTIL_FULL,
+}
+_STATUS = struct.Struct(live.STATUS_LAYOUT)
 _REFUSALS: dict[int | None, str] = {
     UNKNOWN_KIND: "has no output, so it cannot charge a car. Flash it with --output",
     TOO_LARGE: "holds fewer slots than the night has. Use longer slots, or flash it with more",
     live.NOT_STORED: "cannot write to its flash, so it takes no new schedule. Free some space on it",
     live.NOT_SIMULATED: "drives a real output, so it cannot be simulated. Flash it with --output simulated",
 }
+NO_DRIVER_OPTIONS = "has firmware that does not know this request. Flash it again"
 _UNKNOWN_REPLY = Refused("replies with a field or flag that is unknown here. Upgrade valleyfill")
 
 
@@ -46,13 +56,13 @@ class Packed(NamedTuple):
     payload: bytes
 
 
-def pack(request: Request[Any]) -> list[Packed]:
-    """The frames of a request, in the order in which they are sent."""
+def pack(request: Request[Any], *, detailed: bool = True) -> list[Packed]:
+    """The frames of a request, in the order in which they are sent. Only a `detailed` poll is new to 0.1."""
     match request:
         case requests.Describe():
             return [Packed(live.DESCRIBE, b"")]
         case requests.Poll():
-            return [_pack_poll(request.night, request.now_s)]
+            return [Packed(live.DETAILED_POLL if detailed else live.POLL, _poll_payload(request))]
         case requests.ReadMeter():
             return [Packed(live.METER, struct.pack(live.NIGHT_LAYOUT, request.night_s))]
         case requests.PrepareReplan():
@@ -75,6 +85,8 @@ def unpack(request: Request[Any], reply: bytes | int) -> object:
     if isinstance(reply, int):
         if isinstance(request, requests.Describe) and reply == MALFORMED:  # from firmware 0.1.0
             return Capabilities()
+        if isinstance(request, requests.DriverRequest) and reply == MALFORMED:
+            return Refused(NO_DRIVER_OPTIONS)
         return None if reply == live.WRONG_NIGHT else Refused(explain(reply))
     try:
         match request:
@@ -84,8 +96,8 @@ def unpack(request: Request[Any], reply: bytes | int) -> object:
                 *drawn_j, outside_j, unmet_j = struct.unpack(f"<{max(len(reply) // 4, 2)}I", reply)
                 return MeterRecord(tuple(drawn_j), outside_j, unmet_j)
             case requests.Describe():
-                min_da, step_da, phases, slots = struct.unpack(live.DESCRIPTION_LAYOUT, reply)
-                return Capabilities(min_a=min_da / 10, step_a=step_da / 10, phases=phases, periods=slots)
+                min_da, step_da, phases, slots, rise_ms = struct.unpack(live.DESCRIPTION_LAYOUT, reply)
+                return Capabilities(min_da / 10, step_da / 10, phases, slots, rise_s=rise_ms / 1000)
     except struct.error:
         return _UNKNOWN_REPLY
     return _UNKNOWN_REPLY if reply else _ACKNOWLEDGED
@@ -98,18 +110,28 @@ def explain(code: int | None) -> str:
 
 @lru_cache(maxsize=4096)  # most boards give the same reply as at the last poll
 def _unpack_status(reply: bytes) -> Status | Refused:
-    flags, draw_w, fallback_w, watts_per_amp = struct.unpack(live.STATUS_LAYOUT, reply)
+    flags, draw_w, fallback_w, watts_per_amp = _STATUS.unpack_from(reply)
     if flags & ~sum(_STATUS_FLAGS.values()):
         return _UNKNOWN_REPLY
-    named = {name: bool(flags & flag) for name, flag in _STATUS_FLAGS.items()}
-    return Status(**named, draw_w=draw_w, fallback_w=fallback_w, watts_per_amp=watts_per_amp)
+    named: dict[str, Any] = {name: bool(flags & flag) for name, flag in _STATUS_FLAGS.items()}
+    status = Status(**named, draw_w=draw_w, fallback_w=fallback_w, watts_per_amp=watts_per_amp)
+    return _with_details(status, reply[_STATUS.size :]) if len(reply) > _STATUS.size else status
 
 
-def _pack_poll(night: Horizon, now_s: float) -> Packed:
-    night_s = round(night.start_s)
+def _with_details(status: Status, details: bytes) -> Status | Refused:
+    flags, fault, *numbers = struct.unpack(live.DETAILS_LAYOUT, details)
+    if flags & ~sum(_DETAIL_FLAGS.values()):
+        return _UNKNOWN_REPLY
+    names = "starts_left", "need_wh", "leave_s", "max_w", "min_w", "spare_w"
+    fields: dict[str, Any] = dict(zip(names, numbers, strict=True))
+    fields |= {name: bool(flags & flag) for name, flag in _DETAIL_FLAGS.items()}
+    return replace(status, detailed=True, fault_cause=fault_cause(fault), **fields)
+
+
+def _poll_payload(poll: requests.Poll) -> bytes:
+    night, now_s, night_s = poll.night, poll.now_s, round(poll.night.start_s)
     slot_ms, now_ms = round(1000 * night.slot_s), round(1000 * (now_s - night_s))
-    payload = struct.pack(live.POLL_LAYOUT, night_s, slot_ms, night.slots, now_ms, *_local_clock(night))
-    return Packed(live.POLL, payload)
+    return struct.pack(live.POLL_LAYOUT, night_s, slot_ms, night.slots, now_ms, *_local_clock(night))
 
 
 @lru_cache(maxsize=4)
@@ -156,13 +178,17 @@ def _pack_driver_request(request: requests.DriverRequest) -> list[Packed]:
         scaled(request.max_kw, 1000),
         scaled(request.min_kw, 1000),
     )
-    need = Packed(live.DRIVER, payload)
+    need = [Packed(live.DRIVER, payload)]
+    options = [scaled(value, 1) for value in (request.phases, request.until_full, request.charge_now)]
+    if request.new_car or max(options) != _UNCHANGED:  # first, so that firmware without them changes nothing
+        scope = live.NEW_CAR if request.new_car else live.DEFAULT if request.default else live.THIS_STAY
+        need.insert(0, Packed(live.DRIVER_OPTIONS, struct.pack(live.OPTIONS_LAYOUT, scope, *options)))
     if request.plugged is None:
-        return [need]
+        return need
     plug = (
         _pack_simulate(0, live.PLUG, *[_UNCHANGED] * 4) if request.plugged else _pack_simulate(0, live.UNPLUG)
     )
-    return [need, plug] if request.default else [plug, need]  # a new car takes the default as it then is
+    return [*need, plug] if request.default else [plug, *need]  # a new car takes the default as it then is
 
 
 def _pack_simulate(wait_ms: int, event: int, *arguments: int) -> Packed:
