@@ -129,7 +129,8 @@ class ControlService(ScheduleFollower):
         stay = self.stay
         least_mj = self._max_w() * MIN_UPTAKE_PERCENT // 100 * (stay.leave_ms - self.night.now_ms)
         matters = _TRIAL_SHARE * 1000 * stay.remaining_j() > least_mj
-        return matters and not (stay.tried or stay.starts) and self.night.is_ceiling and self._wants_energy()
+        untried = not stay.tried and stay.starts - stay.drawing < 2  # a trial may cost a start
+        return matters and untried and self.night.is_ceiling and self._wants_energy()
 
     def _spare_w(self) -> int:
         """The power that the car can use beyond any schedule, if the other cars leave room for it."""

@@ -1,13 +1,27 @@
 """Turns what the boards planned, or urgently need, into allowances that the feeder can carry."""
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
 from valleyfill.arrays import Bools, Floats, Ints
-from valleyfill.live.feeder_capacity import FeederCapacity, whole_watts
+from valleyfill.live.feeder_capacity import FeederCapacity
 from valleyfill.live.night_record import Allowances
+from valleyfill.live.power_range import WATT_KW, PowerRange
+from valleyfill.live.rounding import Demand, Rounding, raise_in_slot
 from valleyfill.live.site import Site
 
-_ROUNDING_KW = 0.0015  # what the links and the rounding may change
+
+@dataclass(frozen=True)
+class SlotChanges:
+    """What is to change in the slot under way. Each field is [charger]."""
+
+    urgent_kw: Floats  # an allowance below this rises to it, even if others must make room
+    ceiling_kw: Floats  # an allowance above this comes down to it
+    spare_kw: Floats  # an allowance below this rises towards it, if that takes nothing from another car
+    least_spare_kw: Floats  # and only if it can reach this
+    in_use: Bools  # the allowance is a car's that wants it
+    departure_slots: Ints
 
 
 class Allocator:
@@ -28,23 +42,28 @@ class Allocator:
         return np.where(heard, shares_kw, old.fallback_kw)
 
     def from_plan(
-        self,
-        old: Allowances,
-        first: int,
-        heard: Bools,
-        reliable: Floats,
-        plan_kw: Floats,
-        fallback_kw: Floats,
+        self, old: Allowances, first: int, heard: Bools, reliable: Floats, demand: Demand, power: PowerRange
     ) -> Allowances:
-        """Schedules [charger, slot] from slot `first` on, and each lease as short as the feeder allows.
+        """Schedules from slot `first` on, and each lease as short as the feeder allows.
 
-        Schedules have priority. Where the fallbacks do not fit beside them, leases run on at zero power.
+        The cars' needs come first, and then what they can use beyond those. Where the fallbacks do not fit
+        beside that, leases run on at zero power.
         """
-        slots = np.arange(old.kw.shape[1])
+        slots, fallback_kw = np.arange(old.kw.shape[1]), self.fallbacks(old, heard)
         free = heard[:, None] & (slots >= first)
+        demand = replace(demand, plan_kw=demand.plan_kw * free, presence=demand.presence * free)
         reliable_by_slot = reliable[:, None] * (free | old.leased)
-        kw = np.where(free, _rounded(plan_kw, self._site.min_kw[:, None]), old.kw)
-        kw = self._trim(kw, reliable_by_slot, np.where(free, 0, kw))
+        fixed_kw = np.where(free, 0, old.kw)
+        kw = self._trim(fixed_kw + power.floor(demand.plan_kw), reliable_by_slot, fixed_kw, power)
+
+        rounding = Rounding(kw, first, demand, power, self._capacity.free_room(kw, reliable_by_slot))
+        rounding.round_up()
+        rounding.make_up()
+        rounding.add_spare()
+        # A car that fills up part-way through a slot relieves no other phase for the rest of that slot.
+        outlasts = rounding.delivered(kw).cumsum(axis=1) <= demand.need[:, None] + 10 * WATT_KW
+        reliable_by_slot = reliable_by_slot * (outlasts | ~free)
+        kw = self._trim(kw, reliable_by_slot, fixed_kw, power)
 
         ends = np.maximum(_ends(kw), first)
         idle = free & (slots >= ends[:, None])
@@ -60,19 +79,19 @@ class Allocator:
         slot: int,
         heard: Bools,
         reliable: Floats,
-        in_use: Bools,
-        interim_kw: Floats,
-        departure_slots: Ints,
+        changes: SlotChanges,
+        power: PowerRange,
     ) -> Allowances:
-        """Change the slot under way: give new cars their interim power (see Arrivals), and hold the limits.
+        """Change the slot under way, and hold the limits.
 
-        Room is taken first from allowances that are not `in_use`, and from cars that can catch up later. Next
-        the urgent cars get less. The other cars are cut only if a limit is broken even then.
+        Room for an urgent car is taken first from allowances that are not in use, and from cars that can
+        catch up later. Next the urgent cars get less. The others are cut only if a limit is broken even then.
         """
-        now_kw, kw = old.kw[:, slot], old.kw.copy()
-        urgent = heard & (interim_kw > now_kw)
-        kw[urgent, slot] = whole_watts(interim_kw[urgent])
-        kw[heard & (interim_kw == 0), slot] = 0
+        now_kw, kw, now_power = old.kw[:, slot], old.kw.copy(), power.in_slot(slot)
+        kw[heard, slot] = np.minimum(now_kw, changes.ceiling_kw)[heard]
+        urgent_kw = now_power.ceil(changes.urgent_kw)
+        urgent = heard & (urgent_kw > kw[:, slot])
+        kw[urgent, slot] = urgent_kw[urgent]
         reliable_by_slot = np.broadcast_to(reliable[:, None], kw.shape)
 
         def floor_kw(least_kw: Floats | float) -> Floats:
@@ -80,24 +99,37 @@ class Allocator:
             floor_kw[heard, slot] = np.minimum(kw[:, slot], least_kw)[heard]
             return floor_kw
 
+        unused_kw = np.where(changes.in_use, np.inf, 0)
+        if len(wanting := np.flatnonzero(heard & (changes.spare_kw > kw[:, slot]))):
+            used_kw, at_least = floor_kw(unused_kw), np.maximum(now_power.min_kw, changes.least_spare_kw)
+            room = self._capacity.free_room(used_kw, reliable_by_slot)
+            raise_in_slot(used_kw, slot, wanting, changes.spare_kw, replace(now_power, min_kw=at_least), room)
+            kw = np.maximum(kw, used_kw)
+
         if not self._capacity.fits(kw, reliable_by_slot, floor_kw(0))[slot]:
-            kept_kw = np.maximum(now_kw - _spare_kw(old, slot, departure_slots), self._site.min_kw) * in_use
-            for least_kw in (np.where(urgent, np.inf, kept_kw), np.where(urgent, now_kw, np.inf), 0):
-                kw = self._trim(kw, reliable_by_slot, floor_kw(least_kw))
+            catch_up_kw = _catch_up_kw(old, slot, changes.departure_slots)
+            kept_kw = np.maximum(now_kw - catch_up_kw, now_power.min_kw) * changes.in_use
+            for least_kw in (
+                unused_kw,
+                np.where(urgent, np.inf, kept_kw),
+                np.where(urgent, now_kw, np.inf),
+                0,
+            ):
+                kw = self._trim(kw, reliable_by_slot, floor_kw(least_kw), power)
         leases = np.where(kw[:, slot] != now_kw, np.maximum(old.lease_slots, slot + 1), old.lease_slots)
         return Allowances(kw, leases, old.fallback_kw)
 
-    def _trim(self, kw: Floats, reliable: Floats, floor_kw: Floats) -> Floats:
-        """As `FeederCapacity.trim`. A cut below its minimum stops a car, so as few as possible are cut so."""
-        min_kw = self._site.min_kw[:, None]
+    def _trim(self, kw: Floats, reliable: Floats, floor_kw: Floats, power: PowerRange) -> Floats:
+        """As `FeederCapacity.trim`, in steps. A cut below its minimum stops a car, so few are cut so."""
+        before_kw, min_kw = kw, power.min_kw
         while True:
-            kw = self._capacity.trim(kw, reliable, np.clip(min_kw, floor_kw, kw))
-            if not self._site.min_kw.any():
-                return kw
-            trimmed_kw = self._capacity.trim(kw, reliable, floor_kw)
+            kw = trimmed_kw = self._capacity.trim(kw, reliable, np.clip(min_kw, floor_kw, kw))
+            if min_kw.any():
+                trimmed_kw = self._capacity.trim(kw, reliable, floor_kw)
             cut_kw = (kw - trimmed_kw) * (trimmed_kw < min_kw)
             if not cut_kw.any():
-                return trimmed_kw
+                stepped_kw = np.clip(power.floor(trimmed_kw), floor_kw, before_kw)
+                return np.where(trimmed_kw < before_kw, stepped_kw, before_kw)
             # In each slot, stop the cars that were cut most, until as much is freed as all the cuts came to.
             order = np.argsort(-cut_kw, axis=0, kind="stable")
             freed_kw = np.take_along_axis((kw - floor_kw) * (cut_kw > 0), order, axis=0)
@@ -112,7 +144,7 @@ class Allocator:
         return self._fallbacks[key]
 
 
-def _spare_kw(old: Allowances, slot: int, departure_slots: Ints) -> Floats:
+def _catch_up_kw(old: Allowances, slot: int, departure_slots: Ints) -> Floats:
     """[charger] What each car could give up in this slot, and catch up before the slot that it leaves in.
 
     One whose schedule ends here has nothing to spare: it may have drawn it all already.
@@ -121,15 +153,8 @@ def _spare_kw(old: Allowances, slot: int, departure_slots: Ints) -> Floats:
     last = np.maximum(_ends(later_kw), departure_slots - slot - 1) - 1
     peak_kw = old.scheduled_kw[:, slot:].max(axis=1, keepdims=True)
     room_kw = (peak_kw - later_kw) * (np.arange(later_kw.shape[1]) < last[:, None])
-    spare_kw: Floats = room_kw.sum(axis=1) * later_kw.any(axis=1)
-    return spare_kw
-
-
-def _rounded(kw: Floats, min_kw: Floats) -> Floats:
-    """Schedules in whole watts, with their energy kept, and none pushed under its minimum."""
-    watts = 1000 * np.where(kw > _ROUNDING_KW, kw, 0)
-    rounded_kw = np.diff(watts.cumsum(axis=1).round(), prepend=0) / 1000
-    return np.where(np.abs(kw - min_kw) <= _ROUNDING_KW, whole_watts(min_kw), rounded_kw)
+    catch_up_kw: Floats = room_kw.sum(axis=1) * later_kw.any(axis=1)
+    return catch_up_kw
 
 
 def _ends(values: Floats | Bools) -> Ints:

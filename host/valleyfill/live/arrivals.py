@@ -40,7 +40,7 @@ class Arrivals:
         self._waiting[new], self._queried[new] = status.stale[new], True
         return new
 
-    def admit(self, needs: ReportedNeeds, slot: int, old: Allowances) -> None:
+    def admit(self, needs: ReportedNeeds, slot: int, old: Allowances, max_kw: Floats) -> None:
         """A car that cannot wait gets its full rate. One that can wait, and has no schedule, is paused.
 
         It does not get its fallback, which is meant for when no coordinator is there to plan.
@@ -49,10 +49,8 @@ class Arrivals:
         spare_slots = stay_slots - (needs.full_rate_kw > 0).sum(axis=1)
         planned = old.scheduled_kw[chargers, slot + 1 :].any(axis=1)
         urgent = self._waiting[chargers] & (spare_slots <= np.where(planned, 0, _URGENT_SLOTS))
-        # The car before it may have drawn all that was scheduled for its own last slot.
-        spent_kw = old.scheduled_kw[chargers, slot] * ~planned
         waiting_kw = np.where(planned | (slot < old.lease_slots[chargers]), np.nan, 0)
-        self._interim_kw[chargers] = np.where(urgent, needs.full_rate_kw.max(axis=1) + spent_kw, waiting_kw)
+        self._interim_kw[chargers] = np.where(urgent, max_kw[chargers], waiting_kw)
         self._until[chargers] = np.where(urgent, old.kw.shape[1], slot + 1)
         self.departure_slots[chargers] = slot + stay_slots
 

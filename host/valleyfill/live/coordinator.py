@@ -11,14 +11,16 @@ import numpy as np
 
 from valleyfill.arrays import Bools, Floats
 from valleyfill.grid.base import Grid
-from valleyfill.live.allocation import Allocator
+from valleyfill.live.allocation import Allocator, SlotChanges
 from valleyfill.live.arrivals import Arrivals
 from valleyfill.live.commit import Allocate, commit_allowances
+from valleyfill.live.demand import cars_demand
 from valleyfill.live.feeder_capacity import FeederCapacity, reliable_share
 from valleyfill.live.night_record import Allowances, NightRecord
 from valleyfill.live.occupancy import Occupancy
 from valleyfill.live.replanning import Replanner
 from valleyfill.live.site import Site, Statuses
+from valleyfill.live.trials import Trials
 from valleyfill.methods.base import SolveOptions
 
 SETTLING_S = 60  # a car that has not followed its schedule by then is not counted on
@@ -39,6 +41,8 @@ class Coordinator:
         self._night, self._now = record.night, options.now
         self._occupancy = Occupancy(site, record)
         self._arrivals = Arrivals(len(site.ids))
+        self._trials = Trials(len(site.ids))
+        self._spare_kw = np.zeros(len(site.ids))  # as last heard
         self._unsure = np.ones(len(site.ids), dtype=bool)  # the charger may not hold what the record says
         self._provisional = False  # the last plan kept room for expected cars
         self._planned_slots: list[int] = []  # the slots before which the last few re-plans were made
@@ -73,7 +77,10 @@ class Coordinator:
             return status
         if len(new := self._arrivals.find_new(status)):
             needs = self._replanner.query_needs(new, max(slot, 0), now_s)
-            self._arrivals.admit(needs, max(slot, 0), self._record.allowances)
+            max_kw = self._site.power_range(status, night).max_kw[:, 0]
+            self._arrivals.admit(needs, max(slot, 0), self._record.allowances, max_kw)
+        if slot >= 0:
+            self._trials.note(status, slot, night.edges_s[slot + 1], now_s)
         if 0 <= slot < next_slot:
             self._adjust_slot(status, slot, now_s)
         if next_slot < night.slots and self._plan_is_due(next_slot, now_s):
@@ -82,7 +89,7 @@ class Coordinator:
 
     def next_due_s(self) -> float:
         """When there is next something to do within a slot, even if no charger has news by then."""
-        return math.inf
+        return self._trials.due_s()
 
     def close(self, now_s: float) -> None:
         """Read the meters once more. The chargers keep their schedules."""
@@ -98,37 +105,56 @@ class Coordinator:
         forgot = np.abs(status.fallback_kw - self._record.allowances.fallback_kw) > 1e-3
         self._unsure |= ~status.heard | status.restarted | forgot
         self._outdated |= bool((status.heard & (status.stale | self._unsure)).any())
+        self._outdated |= bool((status.spare_kw > self._spare_kw).any())
+        self._spare_kw = np.where(status.heard, status.spare_kw, self._spare_kw)
         return status
 
     def _adjust_slot(self, status: Statuses, slot: int, now_s: float) -> None:
         """Change the allowances of the slot under way, if anything that bears on them has changed."""
-        old, reliable = self._record.allowances, self._reliable_now(status, slot, now_s)
-        interim_kw, departure_slots = self._arrivals.interim_kw(slot), self._arrivals.departure_slots
-        urgent, paused = interim_kw > 0, (interim_kw == 0) & (old.kw[:, slot] > 0)
-        uncertain_kw = old.kw[:, slot] * (1 - reliable) * self._capacity.unbalanced
-        inputs = np.concatenate([urgent, paused, uncertain_kw, status.heard & self._unsure])
+        old, trials = self._record.allowances, self._trials
+        now_kw, interim_kw = old.kw[:, slot], self._arrivals.interim_kw(slot)
+        to_try = trials.next_cars(
+            status, now_kw, self._capacity.grid.baseline_kw + old.scheduled_kw.sum(axis=0)
+        )
+        hurried = status.wants_energy & (status.spare_kw > 0)
+        urgent, on_spare = interim_kw > 0, to_try | trials.running | hurried
+        ceiling_kw = np.where(interim_kw == 0, 0, trials.ended_kw)
+        changes = SlotChanges(
+            urgent_kw=np.nan_to_num(interim_kw),
+            ceiling_kw=np.where(urgent | trials.running | hurried, np.inf, ceiling_kw),
+            spare_kw=status.max_kw * (to_try | hurried),
+            least_spare_kw=status.max_kw / 2 * (to_try & ~hurried),
+            in_use=status.wants_energy | (status.draw_kw > 0),
+            departure_slots=self._arrivals.departure_slots,
+        )
+        reliable = self._reliable_now(status, slot, now_s) * ~on_spare
+        ending, unsure = status.heard & (changes.ceiling_kw < now_kw), status.heard & self._unsure
+        uncertain_kw = now_kw * (1 - reliable) * self._capacity.unbalanced
+        inputs = np.concatenate([urgent, ending, changes.spare_kw, uncertain_kw, unsure])
         before, self._last_check = self._last_check, (slot, inputs.tobytes())
         if before is not None and (before == self._last_check or not inputs.any()):
             return
+        power = self._site.power_range(status, self._night)
 
         def allocate(heard: Bools) -> Allowances:
-            in_use = status.wants_energy | (reliable > 0)
-            return self._allocator.adjust_slot(
-                old, slot, heard, reliable * heard, in_use, interim_kw, departure_slots
-            )
+            return self._allocator.adjust_slot(old, slot, heard, reliable * heard, changes, power)
 
-        self._commit(slot, status.heard, urgent, allocate)
-        if (self._record.allowances.kw != old.kw).any():
-            self._adjusted_s, self._outdated = now_s, True
+        holding = self._commit(slot, status.heard, urgent | hurried, allocate)
+        after_kw = self._record.allowances.kw[:, slot]
+        trials.withdrawn(holding)
+        trials.begin(to_try, now_kw, after_kw)
+        if (changed := after_kw != now_kw).any():
+            self._adjusted_s = now_s
+            # A trial only puts a car ahead, and a car that proves weak asks for a plan itself.
+            self._outdated |= bool((changed & status.wants_energy & ~to_try & ~ending).any())
 
     def _reliable_now(self, status: Statuses, slot: int, now_s: float) -> Floats:
-        """[charger] The part of its allowance for this slot that each car is seen to draw, or has drawn."""
+        """[charger] The part of its allowance for this slot that each car can be counted on to draw."""
         old, reliable = self._record.allowances, reliable_share(status)
         if now_s - max(self._adjusted_s, self._night.edges_s[slot]) >= SETTLING_S:
             share = (status.draw_kw / old.kw[:, slot].clip(min=1e-9)).clip(max=1)
             reliable = np.where(old.kw[:, slot] > 0, share.round(1), reliable)
-        ended = ~status.wants_energy & ~status.asleep & ~old.scheduled_kw[:, slot + 1 :].any(axis=1)
-        return np.where(status.heard & ended, 1.0, reliable) * (slot < old.lease_slots)
+        return reliable * (slot < old.lease_slots)
 
     def _plan_is_due(self, next_slot: int, now_s: float) -> bool:
         """The next slot is planned when something first changes, and again just before it if need be."""
@@ -153,9 +179,11 @@ class Coordinator:
         late = bool(self._now() > start_s)
         first += late  # a slot that has begun keeps what it had
 
+        power = self._site.power_range(status, self._night)
+        demand, power = cars_demand(status, proposal, self._arrivals.departure_slots, power, self._night)
+
         def allocate(heard: Bools) -> Allowances:
-            fallback_kw, reliable = self._allocator.fallbacks(old, heard), reliable_share(status) * heard
-            return self._allocator.from_plan(old, first, heard, reliable, proposal.kw, fallback_kw)
+            return self._allocator.from_plan(old, first, heard, reliable_share(status) * heard, demand, power)
 
         holding = self._commit(first, proposal.heard, status.stale | status.wants_energy, allocate)
         self._arrivals.planned(holding, first)

@@ -10,12 +10,14 @@ import numpy as np
 from valleyfill.arrays import Bools, Floats, Ints, sum_by
 from valleyfill.grid.balanced import BalancedGrid
 from valleyfill.grid.base import Grid
+from valleyfill.live.free_room import FreeRoom
 from valleyfill.live.site import Statuses
 from valleyfill.methods.base import tolerances
 
 _ACCEPTED_VIOLATION = 0.8  # as a part of a limit's tolerance; a method stops at 0.5
 _MAX_CUTS = 8
 _MAX_AMPS = 80
+_TIGHTEST = 256  # limits, of which a FreeRoom keeps account
 _SLOPE_MARGIN = 1.2  # slopes are taken at the baseline, and grow as the voltage sags under the cars
 
 
@@ -66,6 +68,16 @@ class FeederCapacity:
                 kw[:, slot] = np.maximum(whole_watts(kw[:, slot] - cut_kw), floor_kw[:, slot])
             headroom = self._headroom(kw, reliable)
         return np.where(broken & self._broken(least - headroom), floor_kw, kw)
+
+    def free_room(self, kw: Floats, reliable: Floats) -> FreeRoom:
+        headroom = self._headroom(kw, reliable)
+        tightest = np.argsort((headroom / self._tolerance).min(axis=1), kind="stable")[:_TIGHTEST]
+        sagging = [self.grid.limits[limit].is_drop and not self.grid.linear for limit in tightest]
+        rows = self.grid.rows(tightest) * np.where(sagging, _SLOPE_MARGIN, 1)[:, None]
+        # Rounding may use a part of the tolerance, or a car that just fits would be turned away.
+        return FreeRoom(
+            (headroom + _ACCEPTED_VIOLATION / 2 * self._tolerance)[tightest], rows[:, self._point]
+        )
 
     def fallbacks(self, six_amps_kw: Floats, max_kw: Floats, held_kw: Floats) -> Floats:
         """[charger] Currents that the feeder carries in every slot, all at once and beside `held_kw`.

@@ -24,6 +24,7 @@ from valleyfill.wording import counted
 class Proposal:
     heard: Bools  # [charger] it planned to the end, or has nothing to plan
     kw: Floats  # [charger, slot] over the whole night
+    full_rate_kw: Floats  # [charger, slot] each car's whole need, drawn as fast as possible
     provisional: bool = False  # it keeps room for cars to come, which a later plan must use or release
 
 
@@ -62,7 +63,7 @@ class Replanner:
         old, wanting = self._record.allowances, np.flatnonzero(status.wants_energy)
         heard, plan_kw = status.heard & ~status.wants_energy, np.zeros_like(old.kw)
         if not len(wanting):
-            return Proposal(heard, plan_kw)
+            return Proposal(heard, plan_kw, plan_kw)
         began = time.monotonic()
         try:
             planning, planners = self._site.planners(
@@ -72,12 +73,14 @@ class Replanner:
             schedules = planners.finish(kept=outcome.kept)
         except ValleyfillError as error:
             log_event(logging.WARNING, self._night, now_s, f"{error}. The last schedules stand")
-            return Proposal(heard, plan_kw)
+            return Proposal(heard, plan_kw, plan_kw)
         planned, rows = self._answered(schedules)
         heard[planned], plan_kw[planned, first:] = True, schedules.kw[rows]
+        full_rate_kw = np.zeros_like(plan_kw)
+        full_rate_kw[planned, first:] = schedules.uncontrolled_kw[rows]
         if not options.interrupt.is_set():
             self._record_progress(len(planned), outcome, planners, time.monotonic() - began, now_s)
-        return Proposal(heard, plan_kw, provisional)
+        return Proposal(heard, plan_kw, full_rate_kw, provisional)
 
     def measure_boards(self) -> None:
         """Extend the figures of the largest re-plan to all boards, and to the whole night's heap."""

@@ -16,6 +16,7 @@ from valleyfill.chargers.base import SEARCH_EVERY_S, Backend, PlanRequest
 from valleyfill.chargers.planning import Planners
 from valleyfill.chargers.requests import Acknowledged, Capabilities, MeterRecord, R, Refused, Request, Status
 from valleyfill.live.night_record import Allowances
+from valleyfill.live.power_range import WATT_KW, PowerRange
 from valleyfill.problem.fleet import Fleet, fleet_from_stays
 from valleyfill.problem.horizon import Horizon
 
@@ -56,8 +57,8 @@ class Site:
     def __init__(self, fleet: Fleet, points: Sequence[str], backend: Backend) -> None:
         self.ids, self.point = fleet.ids, fleet.points_of(points)
         self.max_kw, self._fleet_min_kw = fleet.highest(fleet.max_kw), fleet.highest(fleet.min_kw)
-        self.min_kw = self._fleet_min_kw  # an allowance below this stops the car
         self.kw_per_amp = np.zeros(len(self.ids))  # as last heard
+        self._min_a, self._step_a, self._rise_s = np.zeros((3, len(self.ids)))
         self.capabilities: dict[str, Capabilities] = {}
         self._chargers = fleet_from_stays(dict.fromkeys(self.ids, ()), fleet.buses)
         self._points, self._backend = points, backend
@@ -83,6 +84,17 @@ class Site:
             (column["leave_s"] + round(night.start_s)) * column["detailed"] * column["plugged"]
         )
         return Statuses(heard, **column)
+
+    def power_range(self, status: Statuses, night: Horizon) -> PowerRange:
+        """A charger that does not state its car's range is taken to have that of its row in the fleet."""
+        min_kw = np.maximum(self._fleet_min_kw, self._min_a * self.kw_per_amp)
+        columns = (
+            np.where(status.detailed, status.min_kw, min_kw),
+            np.where(status.detailed, status.max_kw, np.maximum(self.max_kw, min_kw)),
+            np.maximum(self._step_a * self.kw_per_amp, WATT_KW),
+            (self._rise_s / night.slot_s).clip(max=0.5),
+        )
+        return PowerRange(*(values[:, None] for values in columns))
 
     def read_meters(self, night: Horizon) -> dict[str, MeterRecord]:
         meters = self._ask(dict.fromkeys(self.ids, requests.ReadMeter(round(night.start_s))), MeterRecord)
@@ -130,8 +142,10 @@ class Site:
     def _describe(self, ids: Sequence[str]) -> None:
         if ids:
             self.capabilities |= self._ask(dict.fromkeys(ids, requests.Describe()), Capabilities)
-            min_a = np.array([self.capabilities.get(name, Capabilities()).min_a for name in self.ids])
-            self.min_kw = np.maximum(self._fleet_min_kw, min_a * self.kw_per_amp)
+            known = [self.capabilities.get(name, Capabilities()) for name in self.ids]
+            self._min_a, self._step_a, self._rise_s = np.array(
+                [(c.min_a, c.step_a, c.rise_s) for c in known]
+            ).T
 
     def _search(self, now_s: float) -> None:
         self._searched_s = min(self._searched_s, now_s)  # the first poll follows a search
