@@ -48,8 +48,10 @@ def thin_slots(stay: "StayPlan", charger_id: str) -> "Iterator[None]":
 
 def confine(stay: "StayPlan", on: "bytes | bytearray") -> "Vector":
     """Allow only the slots that are on, with the minimum in all but the last. Returns the lower bounds."""
-    low, room = stay.bound_buffers
-    low[:] = room[:] = stay.cap
+    stay.relax()
+    low, room = stay.low_buffer, stay.room
+    assert low
+    low[:] = room
     stay.kernel.scale(low, min(stay.car.min_kw / stay.max_kw, 1), 0)
     on_later = False
     for k in range(len(on) - 1, -1, -1):
@@ -60,7 +62,7 @@ def confine(stay: "StayPlan", on: "bytes | bytearray") -> "Vector":
         else:
             room[k] = 0
     stay.kernel.subtract(room, low)
-    stay.low, stay.room = low, room
+    stay.low = low
     return low
 
 
@@ -78,6 +80,6 @@ def _floors(stay: "StayPlan") -> "list[int]":
 
 def _each_slot(stay: "StayPlan", of_cap: "Callable[[float], int]") -> "list[int]":
     """`of_cap` for each slot's cap. Only the first and the last cap can differ from max_kw."""
-    values = [of_cap(stay.max_kw)] * len(stay.cap)
-    values[0], values[-1] = of_cap(stay.cap[0]), of_cap(stay.cap[-1])
+    values = [of_cap(stay.max_kw)] * len(stay.kw)
+    values[0], values[-1] = of_cap(stay.cap(0)), of_cap(stay.cap(len(values) - 1))
     return values

@@ -17,7 +17,7 @@ from vfwire.messages import NOT_READY, TOO_LARGE, UNSUPPORTED, Refusal, unpack_r
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Generator, Iterator, Sequence
+    from collections.abc import Generator, Iterator
     from typing import Any
 
     from vfcharger.planning.kernels import Vector
@@ -27,6 +27,14 @@ if TYPE_CHECKING:
 _MS_PER_HOUR = 3600000
 _FLOAT_BYTES, _LEVEL_BYTES = 4, 2
 _MIN_SLOTS_IN_A_FRAME = 30  # of prices; it bounds how many frames a round can have
+
+
+def _zeros(typecode: str, count: int) -> "Vector":
+    """An array made from zero bytes would leave a hole of its own size in the heap."""
+    vector = memoryview(array(typecode, range(count)))
+    for k in range(count):
+        vector[k] = 0
+    return vector
 
 
 class PlanningService:
@@ -39,10 +47,11 @@ class PlanningService:
         self._max_stays: int = settings["max_stays"]
         slots, rows = settings["slots"], settings["rows"]
         # Two stays may share the slot in which one car leaves and the next arrives, so each has a spare slot.
-        self._kw, self._cap = self._zeros(slots + self._max_stays), self._zeros(slots + self._max_stays)
-        self._price, self._trial = self._zeros(slots), self._zeros(slots)
-        self._bound_buffers: Sequence[Vector] = ()  # two more, once a car has had a minimum rate
-        self._slice = memoryview(array("f", bytes(_FLOAT_BYTES * rows)))
+        typecode, spaces = self.kernel.typecode, slots + self._max_stays
+        self._kw, self._room = _zeros(typecode, spaces), _zeros(typecode, spaces)
+        self._price, self._trial = _zeros(typecode, slots), _zeros(typecode, slots)
+        self._low: Vector | None = None  # one more, once a car has had a minimum rate
+        self._slice = _zeros("f", rows)
         max_frames = (rows + 1) * (slots // _MIN_SLOTS_IN_A_FRAME + 1)
         self._received = bytearray(max_frames // 8 + 1)  # a bit for each frame of this round's prices
         self._plan: list[StayPlan] | None = None
@@ -100,7 +109,7 @@ class PlanningService:
             start, used = used, used + end - first
             if used > len(self._kw):  # only stays that overlap can need so many slots
                 raise Refusal(TOO_LARGE)
-            kw, cap = self._kw[start:used], self._cap[start:used]
+            kw, cap = self._kw[start:used], self._room[start:used]
             for k in range(end - first):
                 kw[k], cap[k] = 0, car.max_kw
             # The car may be there for only a part of its first slot and of its last.
@@ -110,8 +119,8 @@ class PlanningService:
             stay = StayPlan(self.kernel, car, energy, kw, cap, self._price[first:end], self._trial[first:end])
             has_minimum = bool(car.min_kw > 0 and stay.full_need > 0)
             if has_minimum:
-                yield from self._prepare_minimum_rate()
-                stay.bound_buffers = [buffer[start:used] for buffer in self._bound_buffers]
+                low = yield from self._prepare_minimum_rate()
+                stay.low_buffer = low[start:used]
             plan.append(stay)
             reply += struct.pack(
                 planning.OUTLINE_LAYOUT, first, end - first, car.max_kw, stay.full_need, has_minimum
@@ -119,20 +128,15 @@ class PlanningService:
         self._plan = plan
         return reply
 
-    def _prepare_minimum_rate(self) -> "Iterator[None]":
-        """Load the code and the buffers for a minimum rate, which cost no heap until a car has one."""
-        if not self._bound_buffers:
-            yield
-            from vfcharger.planning import on_off_slots  # noqa: F401
-
+    def _prepare_minimum_rate(self) -> "Generator[None, None, Vector]":
+        """Load the code and the buffer for a minimum rate, which cost no heap until a car has one."""
+        if not self._low:
             yield
             from vfcharger.planning import minimum_rate  # noqa: F401
 
             yield
-            low = self._zeros(len(self._kw))
-            yield
-            self._bound_buffers = low, self._zeros(len(self._kw))
-            yield
+            self._low = _zeros(self.kernel.typecode, len(self._kw))
+        return self._low
 
     def _set_slice(self, payload: memoryview) -> bytes:
         group, first = unpack_request(planning.SLICE_LAYOUT, payload, _FLOAT_BYTES)
@@ -154,7 +158,7 @@ class PlanningService:
             self.kernel.fold(stay.kw[first:end], levels, "H", stay.max_kw / planning.FULL, 0)
         if 0 <= need < stay.full_need:
             stay.need = need
-        if confined and stay.bound_buffers:
+        if confined and stay.low_buffer:
             from vfcharger.planning import minimum_rate
 
             yield
@@ -232,11 +236,11 @@ class PlanningService:
         self, stay: StayPlan, action: int, confine: int, size: float, shrink: float
     ) -> "Iterator[None]":
         """Leave the next schedule in the stay's trial."""
-        if stay.bound_buffers:
+        if stay.low_buffer:
             from vfcharger.planning import minimum_rate
 
             if not confine:
-                stay.low, stay.room = None, stay.cap
+                stay.relax()
             elif not stay.low:
                 yield from minimum_rate.choose_slots(stay, self._id)
         stay.trial[:] = stay.kw
@@ -247,7 +251,3 @@ class PlanningService:
             stay.need = self.kernel.total(stay.trial)
         elif size > 0:
             yield from stay.descend(size, shrink, action == planning.SHARE)
-
-    def _zeros(self, count: int) -> "Vector":
-        typecode = self.kernel.typecode
-        return memoryview(array(typecode, bytes(count * struct.calcsize(typecode))))

@@ -10,7 +10,7 @@ from vfwire import planning
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Iterable, Iterator, Sequence
+    from collections.abc import Iterable, Iterator
 
     from vfcharger.planning.kernels import Kernel, Vector
     from vfcharger.planning.need import Need
@@ -23,7 +23,7 @@ class StayPlan:
     """Its vectors are views of the planner's buffers, over the slots of the stay.
 
     kw:    the schedule
-    cap:   the highest mean power in each slot, which is below max_kw where the car is there only in part
+    room:  how far each slot's power may rise above `low`, or above 0; at first it is each slot's `cap`
     price: the price of each slot in this round; shared with the charger's other stays
     trial: the next schedule while it is being worked out; also shared
     """
@@ -34,19 +34,29 @@ class StayPlan:
         car: "Need",
         energy: float,
         kw: "Vector",
-        cap: "Vector",
+        room: "Vector",
         price: "Vector",
         trial: "Vector",
     ) -> None:
         self.kernel, self.car = kernel, car
         self.max_kw: float = car.max_kw
-        self.kw, self.cap, self.price, self.trial = kw, cap, price, trial
+        self.kw, self.room, self.price, self.trial = kw, room, price, trial
+        self._caps: tuple[float, ...] = room[0], room[len(room) // 2], room[-1]  # only the ends can differ
         # In a shortage `need` falls below `full_need`, and the difference is the car's shortfall.
-        self.full_need = self.need = min(energy, kernel.total(cap))
-        self.bound_buffers: Sequence[Vector] = ()  # space for `low` and `room`, if it has a minimum rate
-        # The rates lie between low and low + room. `low` is None until its on and off slots are chosen.
-        self.low: Vector | None = None
-        self.room = cap
+        self.full_need = self.need = min(energy, kernel.total(room))
+        self.low_buffer: Vector | None = None  # space for `low`, if it has a minimum rate
+        self.low: Vector | None = None  # each slot's least power, once its on and off slots are chosen
+
+    def cap(self, k: int) -> float:
+        """The highest mean power in a slot, which is below max_kw where the car is there only in part."""
+        return self._caps[0 if not k else 1 if k < len(self.kw) - 1 else 2]
+
+    def relax(self) -> None:
+        """Forget which slots are on and off, so that each may take from 0 to its cap."""
+        if self.low:
+            self.low = None
+            for k in range(len(self.room)):
+                self.room[k] = self.cap(k)
 
     def accept(self) -> None:
         """Lower the need to the energy of the present schedule."""
@@ -78,7 +88,7 @@ class StayPlan:
     def fill(self, order: "Iterable[int]", need: float) -> None:
         """trial = full rate in one slot after another, until the need is met."""
         for k in order:
-            cap = self.cap[k] if need else 0
+            cap = self.cap(k) if need else 0
             self.trial[k] = min(cap, need)
             need = need - cap if need > cap else 0
 
