@@ -18,14 +18,19 @@ def describe_runtime() -> str:
 
 
 def start(settings: "dict[str, Any]", platform: "Platform") -> "tuple[Charger, Callable[[], None] | None]":
-    """Returns the charger and, if it has an output, the function that pauses the car before a shutdown."""
-    charger = Charger(settings, platform)
-    if not settings["output"]:
-        return charger, None
-    from vfcharger.control import attach
+    """Returns the charger and, if it has an output, the function that pauses the car before a shutdown.
 
-    try:
-        return charger, attach(charger, settings).stop
-    except ValueError as error:
-        print("valleyfill: planning only, since the output cannot start:", error)
-        return charger, None
+    It ends the boot and frees the boot's code, so built firmware can call it only once.
+    """
+    charger, stop_output = Charger(settings, platform), None
+    if settings["output"]:
+        from vfcharger.control import attach
+
+        try:
+            stop_output = attach(charger, settings).stop
+        except ValueError as error:
+            print("valleyfill: planning only, since the output cannot start:", error)
+    from vfcharger import unload
+
+    unload.boot_code()
+    return charger, stop_output

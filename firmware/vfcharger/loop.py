@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from vfcharger.charger import Charger
 
     Port = hardware.ReplPort | hardware.UartPort
+    Booted = tuple[Charger, Callable[[], None] | None, list[Port], hardware.BoardPlatform, hardware.Watchdog]
 
 _TICK_MS = 20
 _TURN_TICK_MS = 1  # while waiting for its turn in a roll call
@@ -32,8 +33,7 @@ _RESET_AFTER_MS = 3000  # leaves time for a Ctrl-C, in case the error recurs at 
 
 
 def run() -> None:
-    platform, watchdog = hardware.BoardPlatform(), hardware.Watchdog()
-    charger, stop_output, ports = _boot(platform)
+    charger, stop_output, ports, platform, watchdog = _boot()
     gc.threshold(-1)  # main.py set a threshold for loading only
     try:
         try:
@@ -47,16 +47,21 @@ def run() -> None:
         sys.print_exception(error)
         time.sleep_ms(_RESET_AFTER_MS)
         hardware.reset()
+    # These modules have lost their boot code, so an import at the REPL must load them again.
+    for name in list(sys.modules):
+        if name.startswith("vfcharger"):
+            del sys.modules[name]
 
 
-def _boot(platform: hardware.BoardPlatform) -> "tuple[Charger, Callable[[], None] | None, list[Port]]":
+def _boot() -> "Booted":
+    platform, watchdog = hardware.BoardPlatform(), hardware.Watchdog()
     board_settings = settings.load()
     # The REPL port is served beside a UART too, so that `flash` and `boards` reach any board by its cable.
     ports: list[Port] = [hardware.ReplPort()]
     if board_settings["link"]["kind"] != "repl":
         ports.append(hardware.UartPort(board_settings["link"]))
     charger, stop_output = start(board_settings, platform)
-    return charger, stop_output, ports
+    return charger, stop_output, ports, platform, watchdog
 
 
 def _serve(

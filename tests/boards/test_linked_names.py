@@ -1,9 +1,15 @@
-"""The linked firmware has no subpackages, since each would cost a board a module on its heap."""
+"""The names in the linked firmware: no subpackages, and all that the code around it uses."""
+
+import ast
+from pathlib import Path
 
 import pytest
 
 from valleyfill.boardkit import linking
-from valleyfill.boardkit.compiling import compile_firmware
+from valleyfill.boardkit.compiling import compile_firmware, firmware_sources
+from valleyfill.boardkit.flashing import FIRMWARE_MAIN
+from valleyfill.boardkit.names import BOOT_NAMES, RUNNING_NAMES, micropython_attributes
+from valleyfill.simulation.emulator import process
 
 
 def test_no_folder_on_a_board_serves_only_to_hold_other_modules():
@@ -27,3 +33,16 @@ def test_imports_within_functions_follow_their_modules(monkeypatch):
 def test_two_modules_that_would_get_one_name_are_refused(monkeypatch):
     with pytest.raises(linking.LinkError, match="same name"):
         link(monkeypatch, "from fw.a import x", "from fw.b import x as other")
+
+
+@pytest.mark.parametrize("path", [FIRMWARE_MAIN, Path(process.__file__).parent / "onboard" / "shim.py"])
+def test_the_code_that_starts_the_firmware_uses_only_names_that_are_kept(path):
+    firmware = [node for source in firmware_sources().values() for node in ast.walk(ast.parse(source))]
+    defined = {node.name for node in firmware if isinstance(node, ast.FunctionDef)}
+    defined |= {n.attr for n in firmware if isinstance(n, ast.Attribute) and isinstance(n.ctx, ast.Store)}
+    nodes = list(ast.walk(ast.parse(path.read_text())))
+    used = {
+        node.attr for node in nodes if isinstance(node, ast.Attribute) and ast.unparse(node.value) != "self"
+    }
+    used |= {node.name for node in nodes if isinstance(node, ast.alias)}
+    assert used & defined <= BOOT_NAMES | RUNNING_NAMES | micropython_attributes([], set())

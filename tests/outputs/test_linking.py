@@ -101,3 +101,35 @@ def test_attributes_with_a_unit_are_shortened_where_every_use_can_be_followed(bu
     assert "time.ticks_ms()" in shortened
     exec(shortened, namespace)
     assert namespace["run"]() == ([1, 7], 17, 3)
+
+
+def test_public_names_are_shortened_unless_micropython_or_a_script_uses_them(build):
+    source = """
+        class Tank:
+            def __init__(self): self.litres, self.spilt = [], 0
+            def append(self, litres): self.litres.append(litres)
+            def content(self): return sum(self.litres)
+            def tick(self): return self.spilt
+        def measure(content): return content + 1
+        def run():
+            tank = Tank()
+            tank.append(2)
+            tank.spilt = 5
+            return measure(tank.content()), tank.tick()
+    """
+    shortened, namespace = build({"fw": "", "fw.main": source})["fw.main"], {}
+    assert not any(name in shortened for name in ("Tank", "litres", "spilt", "content", "measure"))
+    assert "def tick" in shortened
+    exec(shortened, namespace)
+    assert namespace["run"]() == (3, 5)
+
+
+def test_a_method_of_a_peripheral_keeps_its_name(build):
+    source = "from machine import PWM\nclass Lamp:\n    def freq(self): return PWM(1).freq()"
+    assert "PWM(1).freq()" in build({"fw": "", "fw.main": source})["fw.main"]
+
+
+@pytest.mark.parametrize("statement", ["from machine import I2C", "import machine\nmachine.I2C", "import re"])
+def test_objects_whose_attributes_are_unknown_are_refused(build, statement):
+    with pytest.raises(linking.LinkError, match="not known"):
+        build({"fw": "", "fw.main": statement})

@@ -13,7 +13,7 @@ from pathlib import Path
 import mpy_cross
 import platformdirs
 
-from valleyfill.boardkit import linking, shortening
+from valleyfill.boardkit import inlining, linking, names, shortening, unloading
 from valleyfill.errors import ValleyfillError
 from valleyfill.files import write_atomically
 
@@ -33,9 +33,11 @@ def compile_firmware() -> dict[str, bytes]:
     modules = {path.removesuffix("/__init__").replace("/", "."): source for path, source in sources.items()}
 
     def link() -> bytes:
-        return json.dumps(shortening.shorten(linking.link(modules))).encode()
+        linked = inlining.inline(linking.link(modules))
+        return json.dumps(shortening.shorten(unloading.add_unloader(linked))).encode()
 
-    tools = b"".join(Path(str(tool.__file__)).read_bytes() for tool in (linking, shortening))
+    steps = linking, inlining, unloading, shortening, names
+    tools = b"".join(Path(str(step.__file__)).read_bytes() for step in steps)
     files = {}
     for name, source in json.loads(_cached(tools + json.dumps(sources).encode(), link)).items():
         path = name.replace(".", "/")

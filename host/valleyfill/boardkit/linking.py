@@ -88,7 +88,7 @@ def _read(name: str, source: str, known: Mapping[str, str]) -> _ParsedModule:
             case ast.Assign() if _fold_constants(statement, module):
                 continue
             case _:
-                module.defined |= dict.fromkeys(_bound_names([statement]), name)
+                module.defined |= dict.fromkeys(bound_names([statement]), name)
         module.body.append(statement)
     return module
 
@@ -96,7 +96,7 @@ def _read(name: str, source: str, known: Mapping[str, str]) -> _ParsedModule:
 def _fold_constants(assignment: ast.Assign, module: _ParsedModule) -> bool:
     """Record the values if this assigns numbers or strings to names in capitals. Returns whether it does."""
     values = dict(module.constants)
-    names = _bound_names([assignment])
+    names = bound_names([assignment])
     if not names or not all(name.isupper() for name in names):
         return False
     try:
@@ -109,7 +109,7 @@ def _fold_constants(assignment: ast.Assign, module: _ParsedModule) -> bool:
     return True
 
 
-def _bound_names(nodes: Sequence[ast.AST]) -> set[str]:
+def bound_names(nodes: Sequence[ast.AST]) -> set[str]:
     """The names that these statements bind in their own scope."""
     names = set()
     for node in nodes:
@@ -121,7 +121,7 @@ def _bound_names(nodes: Sequence[ast.AST]) -> set[str]:
                 names.add(name)
             case ast.alias():
                 names.add(node.asname or node.name)
-        names |= _bound_names(list(ast.iter_child_nodes(node)))
+        names |= bound_names(list(ast.iter_child_nodes(node)))
     return names
 
 
@@ -177,13 +177,13 @@ class _EntryWriter(ast.NodeTransformer):
         node.returns = None
         node.args = self.visit(node.args)
         node.decorator_list = [self.visit(decorator) for decorator in node.decorator_list]
-        self._locals = outer | _bound_names([node.args, *node.body]) - shared
+        self._locals = outer | bound_names([node.args, *node.body]) - shared
         node.body = [self.visit(statement) for statement in node.body]
         self._locals = outer
         return node
 
     def visit_Lambda(self, node: ast.Lambda) -> ast.AST:
-        outer, self._locals = self._locals, self._locals | _bound_names([node.args])
+        outer, self._locals = self._locals, self._locals | bound_names([node.args])
         self.generic_visit(node)
         self._locals = outer
         return node
