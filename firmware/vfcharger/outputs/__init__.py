@@ -23,14 +23,14 @@ class ChargerOutput:
             raise ValueError("output: volts and phases must be positive, and max_amps from 6 to 80")
         self.plugged: bool | None = None  # None until it is known
         self.fault = 0  # a code from vfwire.output_faults, or 0
-        self.estimated = False  # there is no meter, so the draw and the energy are worked out from the offer
+        self.estimated = False  # there is no meter that works, so the energy is worked out from the draw
         self.rise_ms = 0  # how long after an increase a real car draws it; 0 only for the simulated car
         self.offered_w = 0  # what the car is being offered now, which may be less than `offer` was given
         self.draw_w = 0
         self.meter_j: int | None = None  # None until it is known; it may start again from zero
 
     def offer(self, watts: int) -> int:
-        """Allow the car this much at most. Returns for how many ms `draw_w` can be taken as steady."""
+        """Allow the car this much at most. Returns for how many ms the output will stay as it is."""
         raise NotImplementedError
 
     def run(self, elapsed_ms: int) -> None:

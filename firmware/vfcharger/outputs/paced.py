@@ -1,4 +1,8 @@
-"""The base of the outputs for real cars: they pause below 6 A, and change slowly enough for a car."""
+"""The base of the outputs for real cars: they pause below 6 A, and change slowly enough for a car.
+
+Their `run` learns what has changed, but `offered_w` and `draw_w` show it only from the next `offer` on. So
+after `run`, both still hold for the time that has just passed, however long that was.
+"""
 
 from vfcharger.outputs import FOREVER_MS, ChargerOutput
 
@@ -16,7 +20,7 @@ class PacedOutput(ChargerOutput):
     def __init__(self, settings: "dict[str, Any]", step_da: int) -> None:
         super().__init__(settings)
         self.step_da, self.rise_ms = step_da, _INCREASE_DELAY_MS + HOLD_MS
-        self._pilot_da = 0  # 0 is a pause
+        self._pilot_da = self._earlier_da = 0  # now, and before its last change; 0 is a pause
         self._wanted_da = 0
         self._held_ms = HOLD_MS  # since the pilot last changed
         self._wanted_ms = 0  # since the wanted current last rose
@@ -28,21 +32,32 @@ class PacedOutput(ChargerOutput):
         if wanted_da > self._wanted_da:
             self._wanted_ms = 0
         self._wanted_da = wanted_da
-        return FOREVER_MS
+        if self._held_ms < HOLD_MS:
+            return HOLD_MS - self._held_ms
+        if wanted_da > self._pilot_da:
+            return max(_INCREASE_DELAY_MS - self._wanted_ms, 1)
+        return 1 if wanted_da < self._pilot_da else FOREVER_MS
 
-    def _update_pilot(self, elapsed_ms: int) -> None:
-        """Set the pilot to the wanted current, once the delays have passed."""
-        self._held_ms = min(self._held_ms + elapsed_ms, HOLD_MS)
+    def _pass_time(self, elapsed_ms: int) -> bool:
+        """Add up the draw, and move the pilot once the delays have passed. Returns whether it has moved."""
+        joules, self._remainder_mj = divmod(self._remainder_mj + self.draw_w * elapsed_ms, 1000)
+        self._estimate_j += joules
+        if self.estimated:
+            self.meter_j = self._estimate_j
+        self._held_ms = min(self._held_ms + elapsed_ms, _INCREASE_DELAY_MS)
         self._wanted_ms = min(self._wanted_ms + elapsed_ms, _INCREASE_DELAY_MS)
         increase_da = self._wanted_da - self._pilot_da
-        if self._held_ms == HOLD_MS and (
-            increase_da < 0 or (increase_da and self._wanted_ms == _INCREASE_DELAY_MS)
+        if (
+            self._held_ms < HOLD_MS
+            or not increase_da
+            or (increase_da > 0 and self._wanted_ms < _INCREASE_DELAY_MS)
         ):
-            self._pilot_da = self._wanted_da
-            self._held_ms = 0
+            return False
+        self._earlier_da, self._pilot_da, self._held_ms = self._pilot_da, self._wanted_da, 0
+        return True
 
-    def _estimate_energy(self, charging: bool, elapsed_ms: int) -> None:
-        """With no meter, a car that asks for power is taken to draw what it is offered."""
-        self.draw_w, self.estimated = self.offered_w if charging else 0, True
-        joules, self._remainder_mj = divmod(self._remainder_mj + self.draw_w * elapsed_ms, 1000)
-        self.meter_j = self._estimate_j = self._estimate_j + joules
+    def _assumed_w(self) -> int:
+        """The least that a car draws if it follows its offer: a reduction at once, an increase after 5 s."""
+        if self._held_ms < HOLD_MS:
+            return min(self.offered_w, self._earlier_da * self.amp_w // 10)
+        return self.offered_w
