@@ -7,7 +7,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+from pydantic_core import PydanticCustomError
 
 from valleyfill.errors import InputError, did_you_mean
 from valleyfill.files import BOARDS
@@ -15,6 +16,7 @@ from vfwire import settings
 
 VERSION = 1
 DEFAULT_BOARD = "pico"
+SENSE_RANGE_RULE = "give two readings from 0 to 65535, the lower one first"
 
 
 class BoardProfile(BaseModel):
@@ -32,6 +34,18 @@ class BoardProfile(BaseModel):
     image: str = ""
     ulab_image: str = ""
     pins: dict[str, dict[str, int]] = {}  # for "bus", and for each kind of output
+    sense_range: tuple[int, int] | None = None  # what the ADC reads when the pilot is at -12 V and at +12 V
+
+    @field_validator("sense_range")
+    @classmethod
+    def _check_sense_range(cls, readings: tuple[int, int]) -> tuple[int, int]:
+        if not is_sense_range(readings):
+            raise PydanticCustomError("sense_range", SENSE_RANGE_RULE)
+        return readings
+
+
+def is_sense_range(readings: tuple[int, int]) -> bool:
+    return 0 <= readings[0] < readings[1] <= 0xFFFF
 
 
 def load_profile(name: str) -> BoardProfile:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from valleyfill.boardkit.profiles import BoardProfile
+from valleyfill.boardkit.profiles import SENSE_RANGE_RULE, BoardProfile, is_sense_range
 from valleyfill.errors import InputError
 from valleyfill.links.ports import DEFAULT_BAUD
 
@@ -21,12 +21,19 @@ class Wiring:
     volts: float | None = None
     phases: int | None = None
     max_amps: int | None = None
+    sense_range: tuple[int, int] | None = None  # of the pilot output
 
 
 def wire_up(new: Wiring, profile: BoardProfile | None, earlier: Mapping[str, Any]) -> dict[str, Any]:
     """The settings `link` and `output`, given a board's `earlier` settings."""
     link = _link(new, profile, earlier.get("link") or {})
     output = _output(new, profile, earlier.get("output") or {})
+    if new.sense_range:
+        if not output or output["kind"] != "pilot":
+            raise InputError("--sense-range describes the control pilot: choose it with --output pilot")
+        if not is_sense_range(new.sense_range):
+            raise InputError(f"--sense-range: {SENSE_RANGE_RULE}")
+        output["sense_range"] = list(new.sense_range)
     if output and link["kind"] != "repl":
         if link["uart"] == output.get("uart"):
             raise InputError(
@@ -67,6 +74,10 @@ def _output(new: Wiring, profile: BoardProfile | None, earlier: Mapping[str, Any
     needed = {"openevse": ("uart", "tx", "rx"), "pilot": ("pilot", "sense")}.get(new.output)
     pins = _pins(profile, new.output, needed) if needed else {}
     kept = {name: value for name, value in earlier.items() if name in supply}
+    if new.output == "pilot" and profile:
+        # A board that already drives a pilot has its circuit, which its profile need not describe.
+        sense_range = earlier.get("sense_range") if earlier.get("kind") == "pilot" else profile.sense_range
+        kept |= {"sense_range": list(sense_range)} if sense_range else {}
     return {"kind": new.output, **pins, **kept, **given}
 
 

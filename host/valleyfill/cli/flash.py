@@ -39,6 +39,12 @@ def command(
     volts: Annotated[int | None, typer.Option(min=90, max=300, help="Line to neutral. Default: 230.")] = None,
     phases: Annotated[int | None, typer.Option(min=1, max=3, help="Phases in use. Default: 1.")] = None,
     max_amps: Annotated[int | None, typer.Option(min=6, max=80, help="Limit per phase. Default: 16.")] = None,
+    sense_range: Annotated[
+        tuple[int, int] | None,
+        typer.Option(
+            metavar="LOW HIGH", help="A pilot's readings at -12 V and +12 V. Default: the profile's."
+        ),
+    ] = None,
     slots: Annotated[
         int | None, typer.Option(min=1, max=4096, help="The most time slots in a plan. Default: 96.")
     ] = None,
@@ -58,7 +64,7 @@ def command(
 
     if out and port:
         raise InputError("--out writes files in place of flashing, so it takes no --port")
-    wiring = Wiring(link, baud, output, volts, phases, max_amps)
+    wiring = Wiring(link, baud, output, volts, phases, max_amps, sense_range)
     profile = load_profile(board) if board else None
     key_store = Keys.open(keys)
     urls = [str(out)] if out else port or _only_usb_port()
