@@ -44,7 +44,7 @@ class Controller:
     three_phase: bool = False  # a build that triples the energy of the one phase that it measures
     has_meter: bool = True
     meter_stuck: bool = False  # the energy stands still, while the ammeter works
-    meter_every_ms: int = 1000
+    meter_every_ms: int = 1000  # coarser than the 250 ms of the real one
     has_button: bool = True
     boot_lock: bool = False  # a build that waits for `$SB` after each start
     reply_ms: int = 0  # how long its lines take to arrive
@@ -83,7 +83,7 @@ class Controller:
         """A short press, which sends it to sleep or wakes it."""
         if self.button_enabled:
             self._toggle()
-        elif self.version >= (7, 1, 3):
+        elif self.version >= (7, 1, 2):
             self._send("$AN 0")
         self._update()
 
