@@ -5,8 +5,10 @@ from textwrap import dedent
 from types import ModuleType
 
 import pytest
+import serial
 
 from valleyfill.boardkit.unloading import SIMULATION, UNLOADER, add_unloader
+from valleyfill.links.network import Network
 from valleyfill.simulation.emulator.script import run_script
 
 MAIN = """
@@ -87,3 +89,14 @@ charger, _ = boot.start(
 print(boot.start, type(charger).__init__, "vfwire.settings" in sys.modules, charger.tick(1))
 """
     assert run_script(script).split() == ["None", "None", "False", "b''"]
+
+
+def test_after_ctrl_c_the_repl_imports_the_firmware_whole(board, keys):
+    board.install(keys, "seven")
+    with Network([board.power_on().port], keys, wanted={"seven"}) as network:
+        assert "seven" in network.status()
+    with serial.Serial(board.port, timeout=30) as port:
+        port.write(b"\x03")
+        port.read_until(b">>> ")
+        port.write(b"from vfcharger.hardware import Watchdog; print(Watchdog)\r")
+        assert b"<class 'Watchdog'>" in port.read_until(b">>> ")
