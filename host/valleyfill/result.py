@@ -3,7 +3,7 @@
 The verdict is worked out from the schedules alone, whatever the method believed of them.
 """
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from datetime import datetime
 from typing import Any
 
@@ -15,6 +15,7 @@ from valleyfill.grid.base import Flow, Grid
 from valleyfill.inputs.scenario import Scenario
 from valleyfill.methods.base import Outcome
 from valleyfill.problem.limits import Limit
+from valleyfill.problem.power_curve import PowerCurve
 from valleyfill.wording import counted
 
 RESULTS_VERSION = 1  # of summary.json, and of the files beside it
@@ -63,6 +64,8 @@ class Plan:
     shortfalls: tuple[Shortfall, ...]  # largest first
     boards: BoardFigures | None
     solve_s: float
+    _: KW_ONLY
+    power: tuple[PowerCurve, ...] | None = None  # [charger] what was drawn at each moment; only of a run
 
     @property
     def total_kw(self) -> Floats:

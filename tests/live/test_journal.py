@@ -34,13 +34,13 @@ def test_a_death_before_any_write_loses_nothing_and_counts_nothing_twice(folder,
     left = 0
 
     def mortal(write):
-        def written(self, *arguments):
+        def written(self, *arguments, **options):
             nonlocal left
             left -= bool(arguments[-1])
             if not left:
                 left = -1
                 raise Killed
-            write(self, *arguments)
+            write(self, *arguments, **options)
 
         return written
 
@@ -115,7 +115,7 @@ def test_a_second_coordinator_is_refused(folder):
 
 @pytest.mark.parametrize(
     ("statement", "message"),
-    [("PRAGMA user_version = 2", "version 2"), ("PRAGMA application_id = 7", "not a valleyfill journal")],
+    [("PRAGMA user_version = 3", "version 3"), ("PRAGMA application_id = 7", "not a valleyfill journal")],
 )
 def test_a_newer_or_foreign_journal_is_refused(folder, statement, message):
     rehearse(folder)

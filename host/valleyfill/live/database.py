@@ -15,7 +15,7 @@ class Database:
     """Its errors name the file and say what to do. Use it with `contextlib.closing`."""
 
     def __init__(self, path: Path) -> None:
-        self.path = path
+        self.path, self._durable = path, False
         try:
             self._connection = sqlite3.connect(path, isolation_level=None)
         except sqlite3.DatabaseError as error:
@@ -27,7 +27,7 @@ class Database:
     def prepare_to_write(self, *, durable: bool) -> None:
         """A `durable` database waits for the disk at each write, and so outlasts a power cut too."""
         list(self.select("PRAGMA journal_mode = WAL"))
-        list(self.select(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}"))
+        self._durable = durable
 
     def select(self, query: str, *values: object) -> Iterator[Row]:
         try:
@@ -36,8 +36,10 @@ class Database:
             raise self.unreadable(error) from error
 
     @contextmanager
-    def transaction(self) -> Iterator[sqlite3.Connection]:
+    def transaction(self, *, wait: bool = True) -> Iterator[sqlite3.Connection]:
+        """Without `wait` it outlasts a kill at once, but a power cut only after the next one that waits."""
         try:
+            self._connection.execute(f"PRAGMA synchronous = {'FULL' if wait and self._durable else 'NORMAL'}")
             with self._connection:
                 self._connection.execute("BEGIN IMMEDIATE")
                 yield self._connection

@@ -6,6 +6,7 @@ Nothing here is a running sum. A meter's record replaces the one before, so none
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +16,11 @@ from valleyfill.errors import InputError
 from valleyfill.live.database import Database, Row
 
 FILE = "journal.sqlite"
-VERSION = 1
 _APPLICATION = 0x76664A4C
 
 # Times are seconds since the epoch, and `night_s` is a night's start. Each BLOB is a little-endian float64
-# for each slot of the night.
-_TABLES = (
+# for each slot.
+_VERSION_1 = (
     "CREATE TABLE run (key TEXT PRIMARY KEY, value TEXT NOT NULL)",
     "CREATE TABLE nights (night_s INTEGER PRIMARY KEY, progress TEXT NOT NULL)",
     "CREATE TABLE baselines (night_s INTEGER PRIMARY KEY, buses TEXT, factor_and_bus_kw BLOB)",
@@ -31,6 +31,23 @@ _TABLES = (
     """CREATE TABLE stays (night_s INTEGER, id TEXT, arrival_s REAL, departure_s REAL, need_kwh REAL,
        max_kw REAL, trouble TEXT, PRIMARY KEY (night_s, id, arrival_s))""",
 )
+_VERSION_2 = (
+    "ALTER TABLE stays ADD COLUMN request_kwh REAL",
+    "ALTER TABLE stays ADD COLUMN leave_s REAL",
+    "ALTER TABLE stays ADD COLUMN offered_kw REAL",
+    "ALTER TABLE stays ADD COLUMN until_full INTEGER DEFAULT 0",
+    "ALTER TABLE stays ADD COLUMN is_full INTEGER DEFAULT 0",
+    """CREATE TABLE incidents (night_s INTEGER, id TEXT, cause TEXT, from_s REAL, to_s REAL,
+       PRIMARY KEY (night_s, id, cause, from_s))""",
+    # A power holds until the charger's next row, or until the last poll. NULL means that no poll saw it.
+    """CREATE TABLE draws (night_s INTEGER, id TEXT, time_s REAL, kw REAL,
+       PRIMARY KEY (night_s, id, time_s)) WITHOUT ROWID""",
+    "CREATE TABLE last_polls (night_s INTEGER PRIMARY KEY, time_s REAL)",
+    "CREATE TABLE earlier_baselines (night_s INTEGER PRIMARY KEY, buses TEXT, factor_and_bus_kw BLOB)",
+    "CREATE TABLE rehearsals (night_s INTEGER PRIMARY KEY, truth TEXT NOT NULL)",
+)
+_MIGRATIONS = (_VERSION_1, _VERSION_2)  # each leads from the version before it
+VERSION = len(_MIGRATIONS)
 
 
 def another_run(folder: Path, difference: str) -> InputError:
@@ -67,10 +84,10 @@ class Journal:
             )
             raise InputError(cause, database.path)
         database.prepare_to_write(durable=durable)
-        if new:
+        if missing := _MIGRATIONS[0 if new else version :]:
             with database.transaction() as connection:
                 marks = f"PRAGMA application_id = {_APPLICATION}", f"PRAGMA user_version = {VERSION}"
-                for statement in (*_TABLES, *marks):
+                for statement in chain(*missing, marks):
                     connection.execute(statement)
 
     def bind(self, identity: Mapping[str, Any], buses: Mapping[str, str]) -> None:
@@ -97,8 +114,8 @@ class Journal:
         rows = self._database.select(f"SELECT * FROM {table} WHERE night_s = ?", night_s)
         return [tuple(rest) for _night_s, *rest in rows]
 
-    def write(self, table: str, rows: Sequence[Row]) -> None:
-        """Add rows, each in place of any that has its key."""
+    def write(self, table: str, rows: Sequence[Row], *, wait: bool = True) -> None:
+        """Add rows, each in place of any that has its key. `wait` is as in `Database.transaction`."""
         if rows:
-            with self._database.transaction() as connection:
+            with self._database.transaction(wait=wait) as connection:
                 connection.executemany(f"REPLACE INTO {table} VALUES ({','.join('?' * len(rows[0]))})", rows)

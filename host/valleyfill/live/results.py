@@ -12,6 +12,7 @@ from valleyfill.assessment import assess
 from valleyfill.chargers.model.projection import fill_in_order
 from valleyfill.chargers.planning import BoardFigures, Schedules
 from valleyfill.inputs.scenario import Scenario
+from valleyfill.live.drawn_power import drawn_power
 from valleyfill.live.loaded_night import LoadedNight
 from valleyfill.live.night_record import NightRecord, ObservedStay
 from valleyfill.live.nights import drivers_on
@@ -66,7 +67,8 @@ def _night_result(loaded: LoadedNight, options: RunOptions, drivers: Fleet | Non
     """
     scenario, grid, record, method = loaded.scenario, loaded.grid, loaded.record, options.method
     night, progress = record.night, record.progress
-    drawn_kwh = record.drawn_kw.sum(axis=1) * night.slot_hours
+    drawn = drawn_power(record, scenario.fleet)
+    drawn_kwh = drawn.kw.sum(axis=1) * night.slot_hours
     fleet = drivers or _observed_fleet(scenario.fleet, record, drawn_kwh)
     need_kwh = fleet.need_kwh(night)
     short_kwh = np.bincount(fleet.charger, need_kwh, len(fleet.ids)) - drawn_kwh
@@ -75,7 +77,7 @@ def _night_result(loaded: LoadedNight, options: RunOptions, drivers: Fleet | Non
     short_kwh = np.where(short_kwh > _NEGLIGIBLE_KWH, short_kwh, 0)
     uncontrolled_kw = fleet.by_charger(fill_in_order(fleet.cap_kw(night), need_kwh / night.slot_hours))
     silent = tuple(np.array(fleet.ids)[record.unread].tolist()) if progress.closed else ()
-    schedules = Schedules(fleet.ids, record.drawn_kw.copy(), uncontrolled_kw, short_kwh, silent)
+    schedules = Schedules(fleet.ids, drawn.kw, uncontrolled_kw, short_kwh, silent)
 
     stopped = None
     if not progress.closed:
@@ -90,7 +92,7 @@ def _night_result(loaded: LoadedNight, options: RunOptions, drivers: Fleet | Non
     causes = {name: _shortfall_cause(_stays(record, charger)) for charger, name in enumerate(fleet.ids)}
     shortfalls = tuple(replace(short, reason=causes[short.id] or short.reason) for short in plan.shortfalls)
     return NightResult(
-        **vars(replace(plan, shortfalls=shortfalls)),
+        **vars(replace(plan, shortfalls=shortfalls, power=drawn.curves)),
         complete=progress.closed,
         replans=progress.replans,
         unfinished_replans=progress.unfinished,

@@ -19,12 +19,14 @@ from valleyfill.inputs.load import load_scenario
 from valleyfill.inputs.scenario import Scenario
 from valleyfill.live.clock import Clock, WallClock, poll_interval_s
 from valleyfill.live.coordinator import Coordinator
+from valleyfill.live.draw_log import DrawLog
 from valleyfill.live.event_log import LOG, log_event
 from valleyfill.live.journal import open_journal
 from valleyfill.live.loaded_night import LoadedNight
 from valleyfill.live.night_record import NightProgress, NightRecord
 from valleyfill.live.nights import nth_night, number_at
 from valleyfill.live.options import RunOptions, run_identity
+from valleyfill.live.rehearsed_night import RehearsedNight
 from valleyfill.live.results import NightResult, Save, write_results
 from valleyfill.live.site import Site, Statuses
 from valleyfill.live.snapshot import Snapshot, take_snapshot
@@ -32,6 +34,7 @@ from valleyfill.methods.base import SolveOptions
 from valleyfill.problem.horizon import Horizon
 
 Show = Callable[[Callable[[], Snapshot]], None]  # is called after each poll, and may take a snapshot
+Observe = Callable[[Horizon], RehearsedNight]  # is called when a night of a rehearsal ends, or is stopped
 
 _STOPPED = "stopped. The boards keep to their schedules, and the same command carries on"
 
@@ -87,13 +90,15 @@ class Run:
         night = nth_night(self._scenario.horizon, number)
         return LoadedNight(self._scenario, NightRecord(self._journal, self._scenario.fleet.ids, night))
 
-    def run_nights(self, backend: Backend, clock: Clock, nights: int | None) -> NightResult:
+    def run_nights(
+        self, backend: Backend, clock: Clock, nights: int | None, observe: Observe | None = None
+    ) -> NightResult:
         """Runs so many more nights, or until it is stopped. Returns the last, as far as it came."""
         site, number = Site(self._scenario.fleet, self._points, backend), self._first_night(clock)
         # A night that is over is opened only to read its meters, and is not one of those asked for.
         over = clock.now() >= nth_night(self._scenario.horizon, number).end_s
         for done in count(0 if over else 1):
-            result = self._run_night(number, site, clock)
+            result = self._run_night(number, site, clock, observe)
             if (nights is not None and done >= nights) or self._options.stop.is_set():
                 break
             _log_result(result, clock.now())
@@ -120,7 +125,7 @@ class Run:
             self._last_closed = self.load_night(number_at(self._scenario.horizon, start_s))
         return number
 
-    def _run_night(self, number: int, site: Site, clock: Clock) -> NightResult:
+    def _run_night(self, number: int, site: Site, clock: Clock, observe: Observe | None) -> NightResult:
         tonight, options = self.load_night(number), self._options
         record, night = tonight.record, tonight.record.night
         _log_start(record, clock.now())
@@ -130,16 +135,21 @@ class Run:
         )
         coordinator = Coordinator(site, record, tonight.grid, each_plan, options.method == "uncontrolled")
         interval_s = poll_interval_s(len(site.ids), night)
+        draws = DrawLog(record, interval_s)
         for _ in clock.polls(night, interval_s, options.stop, coordinator.next_due_s):
             if tonight.refresh_baseline():
                 log_event(logging.INFO, night, clock.now(), "the baseline forecast has changed")
                 coordinator.set_grid(tonight.grid)
-            status = coordinator.step()
+            polled_s, status = clock.now(), coordinator.step()
+            draws.update(status, polled_s)
             self._read_late_meters(site, status, clock.now())
             self._show(partial(take_snapshot, site, record, tonight.grid, status, clock.now()))
 
         now_s = clock.now()
+        draws.close()
         coordinator.close(now_s)
+        if observe:
+            record.store_rehearsed(observe(night))
         if now_s >= night.end_s:
             record.update_progress(closed=True)
             self._last_closed = tonight

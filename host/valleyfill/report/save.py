@@ -12,15 +12,22 @@ from valleyfill.report.figures.schedules import schedules_figure
 from valleyfill.report.figures.valley import valley_figure
 from valleyfill.report.page import render
 from valleyfill.report.result_folder import Content, as_json, replace_files
-from valleyfill.report.schedule_csv import schedule_csv
+from valleyfill.report.schedule_csv import power_csv, schedule_csv
 from valleyfill.result import Plan
 
 DATA_FILES = ("schedule.csv", "summary.json")  # summary.json is written last, so it marks a complete set
+_POWER_FILE = "power.csv"
 
 
 def save(plan: Plan, folder: Path | str) -> None:
-    """Write schedule.csv, summary.json and report.html. Earlier ones are all replaced, or else all kept."""
-    replace_files(Path(folder), {"report.html": [_page(plan)], **data_files(plan)})
+    """Write schedule.csv, summary.json and report.html, and for a run power.csv.
+
+    Earlier ones are all replaced, or else all kept.
+    """
+    files: dict[str, Content] = {"report.html": [_page(plan)]}
+    if plan.power is not None:
+        files[_POWER_FILE] = power_csv(plan.schedules.ids, plan.power, plan.scenario.horizon)
+    replace_files(Path(folder), files | data_files(plan), stale={_POWER_FILE} - files.keys())
 
 
 def save_groups(grouping: Grouping, folder: Path) -> None:
