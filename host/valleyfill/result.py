@@ -16,9 +16,10 @@ from valleyfill.inputs.scenario import Scenario
 from valleyfill.methods.base import Outcome
 from valleyfill.problem.limits import Limit
 from valleyfill.problem.power_curve import PowerCurve
-from valleyfill.wording import counted
+from valleyfill.wording import abbreviate, counted
 
 RESULTS_VERSION = 1  # of summary.json, and of the files beside it
+_LITTLE = 0.25  # a car that gets less than this share of its need gets "little or nothing"
 
 
 @dataclass(frozen=True)
@@ -30,10 +31,13 @@ class Violation:
     time: datetime
     slots: int  # the number of slots in which it is broken
     by_baseline: bool  # it is broken there with no car charging, and the cars make it no worse
+    duration_s: float | None = None  # in a run, the longest time for which it is broken without a break
 
     def __str__(self) -> str:
         state = self.limit.describe_violation(self.value)
         others = f" (broken in {self.slots} slots)" if self.slots > 1 else ""
+        if self.duration_s is not None:
+            others = f" (for {format_duration(self.duration_s)} at a stretch)"
         cause = "; the baseline load alone does this" if self.by_baseline else ""
         return f"{self.limit.name} {state}, at {self.time:%Y-%m-%d %H:%M}{others}{cause}"
 
@@ -46,6 +50,16 @@ class Shortfall:
     kwh: float  # from the grid
     need_kwh: float
     reason: str
+
+
+@dataclass(frozen=True)
+class Unmet:
+    """A charger whose drivers get less than they ask for, whether or not anything could have been done."""
+
+    id: str
+    kwh: float  # from the grid
+    request_kwh: float
+    causes: tuple[str, ...]  # the weightiest first
 
 
 @dataclass(frozen=True)
@@ -65,6 +79,9 @@ class Plan:
     boards: BoardFigures | None
     solve_s: float
     _: KW_ONLY
+    unmet: tuple[Unmet, ...] = ()  # largest first; it includes the shortfalls
+    other_problems: tuple[str, ...] = ()  # sentences, for what the other fields do not show
+    notes: tuple[str, ...] = ()  # sentences that qualify the verdict, and do not fail it
     power: tuple[PowerCurve, ...] | None = None  # [charger] what was drawn at each moment; only of a run
 
     @property
@@ -78,6 +95,21 @@ class Plan:
         """[slot] The same if every car charged at full rate from its arrival."""
         total: Floats = self.grid.baseline_kw + self.schedules.uncontrolled_kw.sum(axis=0)
         return total
+
+    @property
+    def cars(self) -> int:
+        """The number of chargers that have a stay. A car that comes twice is counted once."""
+        return len(np.unique(self.scenario.fleet.charger))
+
+    @property
+    def unmet_kwh(self) -> float:
+        return float(sum(car.kwh for car in self.unmet))
+
+    @property
+    def little_or_nothing(self) -> list[str]:
+        """The ids of the cars that get less than a quarter of their need, those with the least first."""
+        by_share = sorted(self.shortfalls, key=lambda short: -round(short.kwh / short.need_kwh, 3))
+        return [short.id for short in by_share if short.kwh > (1 - _LITTLE) * short.need_kwh]
 
     @property
     def problems(self) -> tuple[str, ...]:
@@ -98,12 +130,17 @@ class Plan:
                 f"{self._shortfall_kwh:,.2f} kWh in all. The worst is {worst.id}, by {worst.kwh:.2f} of "
                 f"{worst.need_kwh:.2f} kWh: {worst.reason}."
             )
+        if names := self.little_or_nothing:
+            found.append(
+                f"{counted(len(names), 'car')} {'gets' if len(names) == 1 else 'get'} little or nothing, "
+                f"under a quarter of the need: {abbreviate(names, 10)}."
+            )
         if silent := self.schedules.silent:
             found.append(
                 f"Board {silent[0]}{_and_more(silent, 'board')} stopped answering;"
                 " the last schedule that it sent stays reserved."
             )
-        return tuple(found)
+        return (*found, *self.other_problems)
 
     @property
     def ok(self) -> bool:
@@ -127,7 +164,9 @@ class Plan:
             "limits_hold": not self.violations,
             "delivered_kwh": round(float(self.schedules.kw.sum()) * self.scenario.horizon.slot_hours, 4),
             "shortfall_kwh": round(self._shortfall_kwh, 4),
+            "unmet_kwh": round(self.unmet_kwh, 4),
             "problems": list(self.problems),
+            "notes": list(self.notes),
             "violations": [
                 {
                     "limit": violation.limit.name,
@@ -138,11 +177,22 @@ class Plan:
                     "slots": violation.slots,
                     "by_baseline": violation.by_baseline,
                 }
+                | ({} if violation.duration_s is None else {"duration_s": violation.duration_s})
                 for violation in self.violations
             ],
             "short": [
                 {"id": short.id, "shortfall_kwh": round(short.kwh, 4), "reason": short.reason}
                 for short in self.shortfalls
+            ],
+            "little_or_nothing": self.little_or_nothing,
+            "unmet": [
+                {
+                    "id": car.id,
+                    "unmet_kwh": round(car.kwh, 4),
+                    "request_kwh": round(car.request_kwh, 4),
+                    "causes": list(car.causes),
+                }
+                for car in self.unmet
             ],
         }
         return summary | ({"boards": dict(vars(self.boards))} if self.boards else {})
@@ -150,6 +200,12 @@ class Plan:
     @property
     def _shortfall_kwh(self) -> float:
         return float(sum(short.kwh for short in self.shortfalls))
+
+
+def format_duration(seconds: float) -> str:
+    if seconds < 600:
+        return f"{seconds:.3g} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
 
 
 def _and_more(things: tuple[object, ...], noun: str) -> str:

@@ -39,13 +39,16 @@ def round_progress() -> "Iterator[Callable[[Round], None]]":
 
 def conclude(plan: "Plan", out: Path) -> None:
     """Print the summary, and exit with 3 if the plan cannot be used as it is."""
+    from valleyfill.report.findings import rehearsal_sentence
+
     summary, scenario = plan.summary, plan.scenario
     rounds = f" in {summary['rounds']} rounds" if summary["rounds"] else ""
     gap = "" if summary["gap"] is None else f", gap {summary['gap']:.1e}"
     model = "AC power flow" if scenario.model == "ac" else "linear model"
-    lines = {
+    lines = {"Night": rehearsal} if (rehearsal := rehearsal_sentence(plan)) else {}
+    lines |= {
         "Method": f"{plan.method}{rounds}{gap}",
-        "Cars": f"{len(scenario.fleet.ids):,}, drawing {summary['delivered_kwh']:,.1f} kWh",
+        "Cars": f"{plan.cars:,}, drawing {summary['delivered_kwh']:,.1f} kWh",
         "Peak": f"{summary['peak_kw']:,.1f} kW (uncontrolled: {summary['uncontrolled_peak_kw']:,.1f} kW)",
         "Voltage": f"{summary['min_voltage_pu']:.4f} pu at the lowest in the AC power flow",
         "Limits": f"{'hold' if summary['limits_hold'] else 'BROKEN'} in the {model}",
@@ -57,13 +60,18 @@ def conclude(plan: "Plan", out: Path) -> None:
             f"{boards.count:,} on {boards.runtime} ({boards.kernel}), {heap}, "
             f"{boards.bytes_per_round:,.0f} bytes a round"
         )
-    lines["Results"] = f"{out / 'report.html'}, with schedule.csv and summary.json"
+    if plan.unmet:
+        lines["Unmet"] = f"{plan.unmet_kwh:,.2f} kWh of what drivers asked for"
+    files = "schedule.csv" if plan.power is None else "schedule.csv, power.csv"
+    lines["Results"] = f"{out / 'report.html'}, with {files} and summary.json"
     for name, text in lines.items():
         stdout.print(f"{name:<9}{text}")
-    for short in plan.shortfalls[:_SHORT_CARS_SHOWN]:
-        stdout.print(f"{'Short':<9}{short.id} by {short.kwh:.2f} kWh: {short.reason}")
-    if (more := len(plan.shortfalls) - _SHORT_CARS_SHOWN) > 0:
+    for car in plan.unmet[:_SHORT_CARS_SHOWN]:
+        stdout.print(f"{'Short':<9}{car.id} by {car.kwh:.2f} kWh: {'; '.join(car.causes)}")
+    if (more := len(plan.unmet) - _SHORT_CARS_SHOWN) > 0:
         stdout.print(f"{'Short':<9}{more:,} more, listed in summary.json and the report")
+    for note in plan.notes:
+        stdout.print(f"{'Note':<9}{note}")
     warn_of_ac_violation(plan)
     for problem in plan.problems:
         stderr.print(problem, style="bold red")

@@ -63,7 +63,7 @@ def load_scenario(
             baseline = read_baseline(curve, settings.baseline, or_baseline_of(horizon), feeder)
         except InputError:
             raise error from None
-    fleet = read_fleet(
+    fleet, later_stays = read_fleet(
         InputFile(path.parent, "[fleet]", settings.fleet, remarks), settings.fleet, horizon, feeder
     )
     return Scenario(
@@ -74,6 +74,7 @@ def load_scenario(
         model=settings.feeder.model,
         baseline=baseline,
         fleet=fleet,
+        later_stays=later_stays,
         spmds=spmds,
         notes=tuple(remarks.notes),
         warnings=tuple(remarks.warnings),
@@ -82,12 +83,12 @@ def load_scenario(
     )
 
 
-def load_baseline(scenario: Scenario, horizon: Horizon) -> Baseline:
+def load_baseline(scenario: Scenario, horizon: Horizon, *, warn: bool = True) -> Baseline:
     """Read the scenario's load curve again, for any horizon. Raises InputError if it does not cover it."""
     source = InputFile(scenario.path.parent, "[baseline]", scenario.curve, Remarks())
     baseline = read_baseline(source, scenario.curve, horizon, scenario.feeder)
     for warning in source.remarks.warnings:
-        if warning not in scenario.warnings:
+        if warn and warning not in scenario.warnings:
             log.warning(warning)
     return baseline
 

@@ -1,12 +1,13 @@
 """A charging problem that was read from a user's files."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from valleyfill.inputs.input_file import SkippedRow
 from valleyfill.inputs.settings import BaselineSettings
 from valleyfill.methods.paper.spmds import SpmdsParameters
 from valleyfill.problem.base import Problem
+from valleyfill.problem.fleet import Fleet, fleet_from_stays
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,6 +17,8 @@ class Scenario(Problem):
     path: Path  # of scenario.toml
     curve: BaselineSettings  # how to read the load curve again, for another horizon
     spmds: SpmdsParameters
+    # The stays that lie between the horizon's end and the next night, which no schedule serves.
+    later_stays: Fleet = field(default_factory=lambda: fleet_from_stays({}))
     notes: tuple[str, ...] = ()  # how each file was understood
     warnings: tuple[str, ...] = ()  # skipped rows, stays too short for their request, and the like
     skipped: tuple[SkippedRow, ...] = ()  # every unusable row of an export

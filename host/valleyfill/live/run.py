@@ -17,6 +17,7 @@ from valleyfill.errors import InputError
 from valleyfill.grid.build import build_grid
 from valleyfill.inputs.load import load_scenario
 from valleyfill.inputs.scenario import Scenario
+from valleyfill.live.board_warnings import BoardWarnings
 from valleyfill.live.clock import Clock, WallClock, poll_interval_s
 from valleyfill.live.coordinator import Coordinator
 from valleyfill.live.draw_log import DrawLog
@@ -72,6 +73,7 @@ class Run:
         self._points = build_grid(scenario).points
         self.report = partial(write_results, scenario, options, save)
         self._last_closed: LoadedNight | None = None
+        self._warnings = BoardWarnings(scenario.fleet)
 
     @contextmanager
     def hold_journal(self, identity: Mapping[str, Any]) -> Iterator[None]:
@@ -142,6 +144,7 @@ class Run:
                 coordinator.set_grid(tonight.grid)
             polled_s, status = clock.now(), coordinator.step()
             draws.update(status, polled_s)
+            self._warnings.update(site, record, status, polled_s)
             self._read_late_meters(site, status, clock.now())
             self._show(partial(take_snapshot, site, record, tonight.grid, status, clock.now()))
 

@@ -28,7 +28,7 @@ class Snapshot:
     plugged: int
     charging: int
     done: int
-    faulty: int  # asleep, drawing less than offered, or at a charger with a fault
+    faulty: int  # asleep, drawing less than offered though not full, or at a charger with a fault
     boards: int
     heard: int
     silent: str  # some of their ids
@@ -59,7 +59,7 @@ def take_snapshot(site: Site, record: NightRecord, grid: Grid, status: Statuses,
         plugged=int(status.plugged.sum()),
         charging=int((status.draw_kw > 0).sum()),
         done=int((status.plugged & ~status.wants_energy & ~status.asleep).sum()),
-        faulty=int((status.asleep | status.draws_less | status.fault).sum()),
+        faulty=int((status.asleep | (status.draws_less & ~status.full) | status.fault).sum()),
         boards=len(site.ids),
         heard=int(status.heard.sum()),
         silent=abbreviate(site.names(np.flatnonzero(~status.heard))),

@@ -49,6 +49,11 @@ class Fleet:
             [self.stated_phases.get(*pair) for pair in zip(self.ids, usual, strict=True)], np.intp
         )
 
+    @property
+    def request_kwh(self) -> Floats:
+        """[stay] What the driver asks for, counted at the grid."""
+        return self.energy_kwh / self.efficiency
+
     def plugged(self, horizon: Horizon) -> Floats:
         """[stay, slot] The part of each slot for which the car is plugged in."""
         edges = horizon.edges_s
@@ -75,7 +80,7 @@ class Fleet:
         """[stay] What the grid is to supply: the whole request, capped at what the stay allows."""
         stay_s = np.minimum(self.departure_s, horizon.end_s) - np.maximum(self.arrival_s, horizon.start_s)
         most_kwh: Floats = self.max_kw * stay_s.clip(min=0) / 3600
-        return np.minimum(self.energy_kwh / self.efficiency, most_kwh)
+        return np.minimum(self.request_kwh, most_kwh)
 
     def points_of(self, points: Sequence[str]) -> Ints:
         """[charger] The index of each charger's bus among a grid's connection points."""

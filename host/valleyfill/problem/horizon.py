@@ -1,5 +1,6 @@
 """The period that is planned, cut into slots of equal length."""
 
+import math
 from dataclasses import dataclass
 from datetime import datetime
 from zoneinfo import ZoneInfo
@@ -30,6 +31,11 @@ class Horizon:
     def edges_s(self) -> Floats:
         """[slot + 1] Each slot's start, and the last one's end, in seconds since the epoch."""
         return self.start_s + self.slot_s * np.arange(self.slots + 1, dtype=np.float64)
+
+    @property
+    def repeat_days(self) -> int:
+        """A run repeats the horizon after so many days."""
+        return math.ceil(self.slots * self.slot_s / 86400)
 
     def from_slot(self, slot: int) -> "Horizon":
         return Horizon(self.start_s + slot * self.slot_s, self.zone, self.slots - slot, self.slot_s)

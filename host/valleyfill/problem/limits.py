@@ -22,6 +22,7 @@ class Limit(ABC):
     kind: ClassVar[str]
     label: ClassVar[str]  # the words that go before its name in a sentence
     tolerance: ClassVar[float]  # the violation that is put down to rounding, in the unit of its headroom
+    momentary_tolerance: ClassVar[float]  # the same for a moment of a run
     is_drop: ClassVar[bool]  # load lowers the value, by drops that add up along the path from the source
 
     def sides(self) -> list[Self]:
@@ -52,6 +53,7 @@ class VoltageLimit(Limit):
     """Its headroom is in pu."""
 
     kind, label, tolerance, is_drop = "voltage", "voltage at", 1e-5, True
+    momentary_tolerance = 5e-4
 
     def value_at(self, headroom: float, *, linear: bool) -> float:
         rise = -headroom if self.needs_load else headroom
@@ -68,6 +70,7 @@ class RatingLimit(Limit):
     """A flow towards the source is negative. The headroom is a fraction of the bound."""
 
     kind, label, tolerance, is_drop = "rating", "rating of", 1e-4, False
+    momentary_tolerance = 2e-3
 
     def value_at(self, headroom: float, *, linear: bool) -> float:
         return self.bound * (1 - headroom)

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from valleyfill.arrays import Floats
-from valleyfill.assessment import BINDING, SHORT_KWH
+from valleyfill.assessment.limits import BINDING
 from valleyfill.grid.base import Flow
 from valleyfill.methods.base import tolerances
 from valleyfill.problem.limits import Limit, VoltageLimit
-from valleyfill.result import Plan, Shortfall
+from valleyfill.result import Plan
 
 
 @dataclass(frozen=True)
@@ -29,14 +29,13 @@ def binding_limits(plan: Plan) -> list[BindingLimit]:
     return [BindingLimit(limits[i], int(slots[i])) for i in order if limits[i] not in broken]
 
 
-def too_short_stays(plan: Plan) -> list[Shortfall]:
-    """The stays that request more than the car could draw even at full rate. No plan can meet them."""
-    fleet = plan.scenario.fleet
-    request_kwh = fleet.energy_kwh / fleet.efficiency
-    missing_kwh = request_kwh - fleet.need_kwh(plan.scenario.horizon)
-    order = np.argsort(-missing_kwh, kind="stable")[: np.count_nonzero(missing_kwh > SHORT_KWH)]
-    reason = "it is not plugged in long enough to draw its request"
-    return [Shortfall(fleet.ids[fleet.charger[i]], missing_kwh[i], request_kwh[i], reason) for i in order]
+def rehearsal_sentence(plan: Plan) -> str:
+    """Says on which output a night was rehearsed, and with which faults. Empty for anything else."""
+    live = plan.summary.get("live")
+    if not live or not live["simulated"]:
+        return ""
+    faults = f"Faults played: {'; '.join(live['faults'])}" if live["faults"] else "No faults were played"
+    return f"This was a rehearsal, with simulated cars on the {live['output']} output. {faults}."
 
 
 def extreme_voltages_pu(plan: Plan, flow: Flow) -> dict[str, Floats]:

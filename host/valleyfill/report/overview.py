@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
+from valleyfill.assessment.energy import ENDS_EARLY, FULL, OUTSIDE, SHORT_KWH
 from valleyfill.problem.limits import VoltageLimit
-from valleyfill.report.findings import too_short_stays
 from valleyfill.report.formatting import format_clock_time, format_number
-from valleyfill.result import Plan, Violation
+from valleyfill.result import Plan, Violation, format_duration
 from valleyfill.wording import counted
 
 _SAME_PEAK = 0.0005  # a smaller change, as a fraction of the uncontrolled peak, would print as 0.0%
@@ -33,6 +33,7 @@ def caveats(plan: Plan) -> list[str]:
         "The run was stopped before the end of the night.": _run_was_stopped(plan),
         "The plan has not converged.": plan.outcome.stopped,
         "The chargers' minimum rates are ignored.": plan.outcome.relaxed,
+        "Some schedules are impossible.": plan.other_problems and "live" not in plan.summary,
         f"{counted(len(plan.schedules.silent), 'board')} stopped answering.": plan.schedules.silent,
     }
     return [sentence for sentence, applies in found.items() if applies]
@@ -50,26 +51,32 @@ def _run_was_stopped(plan: Plan) -> bool:
 
 
 def _cars(plan: Plan) -> OverviewCard:
-    cars, short = len(plan.scenario.fleet.charger), len(plan.shortfalls)
-    if not cars:
+    cars, short = plan.cars, len(plan.shortfalls)
+    if not cars and not plan.unmet:
         return OverviewCard("plain", "There are no cars to charge.", "0 kWh", "No stay lies in the horizon.")
     drawn_kwh = float(plan.schedules.kw.sum()) * plan.scenario.horizon.slot_hours
+    missing_kwh = sum(shortfall.kwh for shortfall in plan.shortfalls)
     drawn, remark = f"{format_number(drawn_kwh)} kWh", ""
-    if stays := too_short_stays(plan):
-        excess = format_number(sum(stay.kwh for stay in stays))
-        remark = f" In {counted(len(stays), 'stay')}, even full rate falls {excess} kWh short of the request."
+    if plan.unmet_kwh > missing_kwh + SHORT_KWH:
+        remark = f" In all, {format_number(plan.unmet_kwh)} kWh of the requests is not delivered."
     if short:
-        missing_kwh = sum(shortfall.kwh for shortfall in plan.shortfalls)
         who = f"All {cars:,} cars" if 1 < cars == short else f"{short:,} of {counted(cars, 'car')}"
         headline = f"{who} {'is' if short == 1 else 'are'} short of energy."
         detail = f"The cars draw {drawn}, and need {format_number(drawn_kwh + missing_kwh)} kWh.{remark}"
         return OverviewCard("bad", headline, f"{format_number(missing_kwh)} kWh short", detail)
     if _run_was_stopped(plan):
         return OverviewCard("note", "The cars may not be charged.", drawn, "Drawn from the grid so far.")
+    causes = {cause for car in plan.unmet for cause in car.causes}
+    if "live" in plan.summary and causes & {ENDS_EARLY, OUTSIDE}:
+        headline = "The horizon is too short to charge every car."
+        return OverviewCard(
+            "bad", headline, f"{format_number(plan.unmet_kwh)} kWh unmet", f"The cars draw {drawn}."
+        )
     headline = "The car is charged" if cars == 1 else f"All {cars:,} cars are charged"
-    headline += " as far as time allows." if stays else "."
+    lacks_time = causes - {FULL}
+    headline += " as far as time allows." if lacks_time else "."
     detail = f"Drawn from the grid by {counted(cars, 'car')}.{remark}"
-    return OverviewCard("note" if stays else "good", headline, drawn, detail)
+    return OverviewCard("note" if lacks_time else "good", headline, drawn, detail)
 
 
 def _limits(plan: Plan) -> OverviewCard:
@@ -84,6 +91,8 @@ def _limits(plan: Plan) -> OverviewCard:
             return OverviewCard("note", "The limits hold, but only in the linear model.", value, detail)
         headline = "A limit is broken." if count == 1 else f"{count:,} limits are broken."
         detail += "." if plan.scenario.model == "ac" else " in the linear model."
+        if worst.duration_s is not None:
+            detail += f" It is broken for {format_duration(worst.duration_s)} at a stretch."
         detail += " This happens even with no car charging." if worst.by_baseline else ""
         return OverviewCard("bad", headline, value, detail)
     detail = f"The lowest voltage in the AC power flow. The limit is {plan.scenario.min_voltage_pu:g} pu."
@@ -91,6 +100,9 @@ def _limits(plan: Plan) -> OverviewCard:
         detail += f" The highest is {plan.flow.voltage_pu.max():.4f} pu, and its limit {max_pu:g} pu."
     if plan.flow.loading.size:
         detail += f" The highest loading is {plan.flow.loading.max():.0%} of a rating."
+    if plan.summary.get("live", {}).get("unchecked_kwh", 0) > SHORT_KWH:
+        headline = "The limits hold, where they could be checked."
+        return OverviewCard("note", headline, f"{plan.flow.voltage_pu.min():.4f} pu", detail)
     return OverviewCard("good", "The limits hold.", f"{plan.flow.voltage_pu.min():.4f} pu", detail)
 
 

@@ -13,7 +13,7 @@ from valleyfill.report.figures.valley import valley_figure
 from valleyfill.report.page import render
 from valleyfill.report.result_folder import Content, as_json, replace_files
 from valleyfill.report.schedule_csv import power_csv, schedule_csv
-from valleyfill.result import Plan
+from valleyfill.result import Plan, format_duration
 
 DATA_FILES = ("schedule.csv", "summary.json")  # summary.json is written last, so it marks a complete set
 _POWER_FILE = "power.csv"
@@ -62,6 +62,7 @@ def _page(plan: Plan) -> str:
         binding=binding,
         grouping=grouping,
         live=plan.summary.get("live"),
-        short=[*plan.shortfalls, *findings.too_short_stays(plan)],
+        rehearsal=findings.rehearsal_sentence(plan),
+        duration=format_duration,
         violation_value=overview.violation_value,
     )

@@ -47,6 +47,7 @@ _CHARGERS = _combine(
 )
 _RECORDS = _combine("session transaction chargingevent event", "id _")
 _BUS = Column("bus", "bus node busid nodeid busname nodename", optional=True)
+_PHASES = Column("phases", "phases")
 _RATES = (
     Column(
         "max_kw",
@@ -85,7 +86,8 @@ STAY_COLUMNS = (
         ENERGY | {"kilowatthours": 1.0, "watthours": 1e-3},
     ),
     *_RATES,
+    _PHASES,
     ZONE_COLUMN,
     Column("departure_timezone", "endtimezone"),
 )
-CHARGER_COLUMNS = (Column("id", f"id {_CHARGERS} name"), _BUS, *_RATES)
+CHARGER_COLUMNS = (Column("id", f"id {_CHARGERS} name"), _BUS, *_RATES, _PHASES)

@@ -1,4 +1,4 @@
-"""Reads each stay's bus, power range and efficiency from its row, the table of chargers or the scenario."""
+"""Reads a stay's bus, phases, rates and efficiency from its row, the table of chargers or the scenario."""
 
 from dataclasses import dataclass
 
@@ -9,6 +9,7 @@ from valleyfill.errors import InputError, did_you_mean
 from valleyfill.inputs.input_file import InputFile
 from valleyfill.inputs.settings import FleetSettings
 from valleyfill.inputs.stays.columns import CHARGER_COLUMNS
+from valleyfill.inputs.stays.phases import read_phases
 from valleyfill.inputs.tables.read import read_table
 from valleyfill.inputs.tables.table import Table
 from valleyfill.problem.feeder import Feeder
@@ -24,10 +25,13 @@ class Equipment:
     max_kw: Floats  # [row]
     min_kw: Floats  # [row]
     efficiency: Floats  # [row]
+    phases: Floats  # [row] NaN where they are not given
 
 
-def read_equipment(table: Table, settings: FleetSettings, ids: list[str], feeder: Feeder) -> Equipment:
-    buses, rates, given = _read_buses(table, feeder), _read_rates(table), set(table.found)
+def read_equipment(
+    table: Table, settings: FleetSettings, ids: list[str], feeder: Feeder, *, native: bool
+) -> Equipment:
+    buses, rates, given = _read_buses(table, feeder), _read_rates(table, strict=native), set(table.found)
     if settings.chargers:
         file = InputFile(table.folder, "[fleet.chargers]", settings.chargers, table.remarks)
         chargers = read_table(file, CHARGER_COLUMNS)
@@ -46,7 +50,7 @@ def read_equipment(table: Table, settings: FleetSettings, ids: list[str], feeder
     max_kw, min_kw = rates["max_kw"], rates["min_kw"]
     table.flag(np.isnan(max_kw), lambda _: "max_kw is missing, and [fleet] max_kw is not set")
     table.flag(min_kw > max_kw, lambda row: f"min_kw, {min_kw[row]:g}, is above max_kw, {max_kw[row]:g}")
-    return Equipment(buses, max_kw, min_kw, rates["efficiency"])
+    return Equipment(buses, max_kw, min_kw, rates["efficiency"], rates["phases"])
 
 
 def _read_buses(table: Table, feeder: Feeder) -> list[str]:
@@ -67,7 +71,7 @@ def _read_buses(table: Table, feeder: Feeder) -> list[str]:
     return [buses.get(cell, "") for cell in cells]
 
 
-def _read_rates(table: Table) -> dict[str, Floats]:
+def _read_rates(table: Table, *, strict: bool) -> dict[str, Floats]:
     rates = {name: table.numbers(name) for name in _RATES}
     table.flag_value("max_kw", rates["max_kw"] <= 0, "it must be above 0")
     table.flag_value("min_kw", rates["min_kw"] < 0, "it cannot be negative")
@@ -79,7 +83,7 @@ def _read_rates(table: Table) -> dict[str, Floats]:
                 why = f"{table.label_of(name)} has no unit, and is too large for kW"
                 raise table.unit_error([name], [[name.replace("kw", "w")], [name]], why)
             table.note(f"{table.label_of(name)} has no unit, and its values fit kW")
-    return rates
+    return rates | {"phases": read_phases(table, strict=strict)}
 
 
 def _fill_from_chargers(
@@ -88,7 +92,7 @@ def _fill_from_chargers(
     """Fill the gaps in `rates` in place, and return `buses` with its gaps filled."""
     chargers.require("id")
     if len(chargers.found) == 1:
-        chargers.require("max_kw", ", or give bus, min_kw or efficiency")
+        chargers.require("max_kw", ", or give bus, min_kw, efficiency or phases")
     chargers.note_columns()
     chargers.blank_absent_values()
     chargers.flag_empty("id")
@@ -96,12 +100,12 @@ def _fill_from_chargers(
     for row, name in enumerate(chargers.text("id")):
         if row_of.setdefault(name, row) != row:
             chargers.bad_rows.setdefault(row, f"{quoted(name)} is also in row {chargers.rows[row_of[name]]}")
-    own_buses, own_rates = _read_buses(chargers, feeder), _read_rates(chargers)
+    own_buses, own_rates = _read_buses(chargers, feeder), _read_rates(chargers, strict=True)
     chargers.refuse_bad_rows()
     if ids and row_of.keys().isdisjoint(ids):
         raise chargers.error(f"none of its ids is in the fleet, whose first is {quoted(ids[0])}")
     rows = [row_of.get(name, -1) for name in ids]  # -1 selects the empty value that is appended below
-    for name in _RATES:
+    for name in rates:
         rates[name] = np.where(np.isnan(rates[name]), np.append(own_rates[name], np.nan)[rows], rates[name])
     own_buses.append("")
     return [bus or own_buses[row] for bus, row in zip(buses, rows, strict=True)]

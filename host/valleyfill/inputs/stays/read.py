@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from datetime import timedelta
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from valleyfill.inputs.settings import FleetSettings
 from valleyfill.inputs.size_limits import MAX_CELLS, MAX_STAYS, refuse_above
 from valleyfill.inputs.stays.columns import NATIVE_NAMES, STAY_COLUMNS
 from valleyfill.inputs.stays.equipment import read_equipment
+from valleyfill.inputs.stays.phases import phases_of_each_id, stated_phases
 from valleyfill.inputs.stays.times import read_times
 from valleyfill.inputs.tables.read import read_table
 from valleyfill.inputs.tables.table import Table
@@ -25,7 +27,10 @@ _USUAL_ENERGY = {"kWh": (0.2, 150), "Wh": (500, 150_000)}
 _LONG_STAY_S = 14 * 86_400
 
 
-def read_fleet(file: InputFile, settings: FleetSettings, horizon: Horizon, feeder: Feeder) -> Fleet:
+def read_fleet(
+    file: InputFile, settings: FleetSettings, horizon: Horizon, feeder: Feeder
+) -> tuple[Fleet, Fleet]:
+    """The stays that overlap the horizon, and those that lie between its end and the next night."""
     table = read_table(file, STAY_COLUMNS)
     native = _choose_columns(table)
     ids = _read_ids(table)
@@ -35,8 +40,9 @@ def read_fleet(file: InputFile, settings: FleetSettings, horizon: Horizon, feede
     refuse_above(MAX_STAYS, int(in_horizon.sum()), "stays in the horizon", table.path)
     refuse_above(MAX_CELLS, int(in_horizon.sum()) * horizon.slots, "stays times slots", table.path)
     energy_kwh = _read_energy(table)
-    equipment = read_equipment(table, settings, ids, feeder)
+    equipment = read_equipment(table, settings, ids, feeder, native=native)
     bus_of = _bus_of_each_id(table, ids, equipment.buses, placed=bool(settings.place))
+    phases_of = phases_of_each_id(table, ids, equipment.phases, bus_of, feeder, strict=native)
 
     numbering: dict[str, int] = {}
     id_number = np.array([numbering.setdefault(name, len(numbering)) for name in ids], dtype=np.intp)
@@ -44,24 +50,30 @@ def read_fleet(file: InputFile, settings: FleetSettings, horizon: Horizon, feede
     _flag_overlaps(table, ids, order, arrival_s, departure_s)
     table.handle_bad_rows(strict=native)
 
+    def fleet_of(rows: Ints) -> Fleet:
+        _, firsts, charger = np.unique(id_number[rows], return_index=True, return_inverse=True)
+        names = tuple(ids[row] for row in rows[firsts])
+        return Fleet(
+            ids=names,
+            buses=tuple(bus_of.get(name, "") for name in names),
+            charger=charger,
+            arrival_s=arrival_s[rows],
+            departure_s=departure_s[rows],
+            energy_kwh=energy_kwh[rows],
+            efficiency=equipment.efficiency[rows],
+            max_kw=equipment.max_kw[rows],
+            min_kw=equipment.min_kw[rows],
+        )
+
     kept = order[(table.good & in_horizon)[order]]
-    _, firsts, charger = np.unique(id_number[kept], return_index=True, return_inverse=True)
-    names = tuple(ids[row] for row in kept[firsts])
-    bus_of |= _spread_over_loads(table, [name for name in names if name not in bus_of], feeder)
-    fleet = Fleet(
-        ids=names,
-        buses=tuple(bus_of[name] for name in names),
-        charger=charger,
-        arrival_s=arrival_s[kept],
-        departure_s=departure_s[kept],
-        energy_kwh=energy_kwh[kept],
-        efficiency=equipment.efficiency[kept],
-        max_kw=equipment.max_kw[kept],
-        min_kw=equipment.min_kw[kept],
-    )
+    bus_of |= _spread_over_loads(table, list({ids[row] for row in kept} - bus_of.keys()), feeder)
+    fleet = fleet_of(kept)
+    fleet = replace(fleet, stated_phases=stated_phases(fleet, phases_of, feeder))
+    next_night_s = (horizon.time(0) + timedelta(days=horizon.repeat_days)).timestamp()
+    later = table.good & (arrival_s >= horizon.end_s) & (departure_s <= next_night_s)
     _note_stays(table, fleet, horizon, arrival_s[table.good], departure_s[table.good])
     _warn_of_requests(table, fleet, horizon, kept)
-    return fleet
+    return fleet, fleet_of(order[later[order]])
 
 
 def _choose_columns(table: Table) -> bool:

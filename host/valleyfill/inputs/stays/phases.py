@@ -1,0 +1,67 @@
+"""Reads how many phases each charger has."""
+
+import re
+
+import numpy as np
+
+from valleyfill.arrays import Floats
+from valleyfill.inputs.tables.table import ABSENT, Table
+from valleyfill.problem.feeder import Feeder
+from valleyfill.problem.fleet import Fleet
+from valleyfill.problem.opendss_feeder import DssFeeder, split_nodes
+from valleyfill.wording import quoted, row_list
+
+_COUNT = re.compile(r"([13])([.,]0*)?")
+
+
+def read_phases(table: Table, *, strict: bool) -> Floats:
+    """[row] 1 or 3, or NaN for an empty cell.
+
+    A column of that name may hold something else, such as "L1" or "ABC". So it is ignored, with a warning, if
+    most of its cells are words. Otherwise a wrong cell makes a bad row, or unless `strict` counts as empty.
+    """
+    cells = ["" if cell in ABSENT else cell for cell in table.text("phases")]
+    phases = np.array([float(found[1]) if (found := _COUNT.fullmatch(cell)) else np.nan for cell in cells])
+    wrong = np.isnan(phases) & np.array([bool(cell) for cell in cells], dtype=bool)
+    if not wrong.any():
+        return phases
+    first, label = int(wrong.argmax()), table.label_of("phases")
+    numbers = all(re.fullmatch(r"[-+.,0-9]+", cell) for cell in filter(None, cells))
+    if not (numbers or table.found["phases"].mapped) and wrong.sum() > np.isfinite(phases).sum():
+        table.warn(
+            f"{label} is ignored, since it is not 1 or 3: row {table.rows[first]} has {quoted(cells[first])}"
+        )
+        return np.full(len(table), np.nan)
+    if strict:
+        table.flag(wrong, lambda row: f"{label} is {quoted(cells[row])}, but it must be 1 or 3")
+    else:
+        rows = row_list([table.rows[row] for row in np.flatnonzero(wrong)])
+        table.warn(f"{label} is neither 1 nor 3 in {rows}, and is ignored there")
+    return phases
+
+
+def phases_of_each_id(
+    table: Table, ids: list[str], phases: Floats, bus_of: dict[str, str], feeder: Feeder, *, strict: bool
+) -> dict[str, int]:
+    """A charger has the most phases that any of its rows gives, since a car may use fewer."""
+    found: dict[str, int] = {}
+    for row in np.flatnonzero(np.isfinite(phases) & table.good).tolist():
+        name, count = ids[row], int(phases[row])
+        if count <= (_phases_at(bus_of.get(name, ""), feeder) or 3):
+            found[name] = max(count, found.get(name, 1))
+        elif strict:
+            table.bad_rows[row] = f"phases is 3, but bus {quoted(bus_of[name])} does not have three phases"
+    return found
+
+
+def stated_phases(fleet: Fleet, phases_of: dict[str, int], feeder: Feeder) -> dict[str, int]:
+    """By id, what the column says, or else the bus. Chargers for which neither does are left out."""
+    pairs = zip(fleet.ids, fleet.buses, strict=True)
+    return {name: count for name, bus in pairs if (count := phases_of.get(name) or _phases_at(bus, feeder))}
+
+
+def _phases_at(bus: str, feeder: Feeder) -> int | None:
+    """Only the buses of an OpenDSS model name their phases. A charger across two of them has one phase."""
+    if not bus or not isinstance(feeder, DssFeeder):
+        return None
+    return 3 if len(split_nodes(bus)[1]) == 3 else 1

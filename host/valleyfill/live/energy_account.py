@@ -1,0 +1,57 @@
+"""Sets what each driver asked for against what the car drew, and names the causes of the difference."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from valleyfill.arrays import Floats
+from valleyfill.assessment.energy import FULL, Loss, shortfall_kwh, time_losses
+from valleyfill.live.drawn_power import NEGLIGIBLE_KWH, DrawnPower
+from valleyfill.live.judged_stays import JudgedStays
+from valleyfill.live.night_record import NightRecord
+from valleyfill.problem.fleet import Fleet
+
+
+@dataclass(frozen=True)
+class EnergyAccount:
+    requests: Fleet  # the stays, with no request above what a car that was to be filled turned out to take
+    need_kwh: Floats  # [stay] the part of its request that the night could and should have delivered
+    drawn_kwh: Floats  # [stay]
+    short_kwh: Floats  # [charger] what is missing of the needs
+    other_losses: list[Loss]  # the rest of what is missing of the requests
+
+
+def account_for(
+    stays: JudgedStays, record: NightRecord, drawn: DrawnPower, later_kwh: Floats
+) -> EnergyAccount:
+    """`later_kwh` [stay] is what a car that is still plugged in can get after the night's end."""
+    fleet, night = stays.fleet, record.night
+    edges_s = np.append(-np.inf, night.edges_s)  # the first column is the time before the night
+    charger_kwh = np.column_stack([drawn.outside_kwh, drawn.kw * night.slot_hours])
+    own_edges_s = edges_s.clip(fleet.arrival_s[:, None], np.maximum(stays.until_s, fleet.arrival_s)[:, None])
+    present = np.diff(own_edges_s) > 0
+    # Stays that share a slot share its energy as the power curve does, or else by their time in it.
+    weight = 1e-12 * np.diff(own_edges_s)
+    for stay, charger in enumerate(fleet.charger.tolist()):
+        weight[stay] += np.diff(drawn.curves[charger].kwh_until(own_edges_s[stay]))
+    stay_kwh = charger_kwh[fleet.charger] * weight / fleet.by_charger(weight)[fleet.charger].clip(min=1e-30)
+    drawn_kwh = stay_kwh.sum(axis=1)
+
+    # A stay that the run did not see to its end may yet be served.
+    left_s = np.array([stay.departure_s or np.inf for stay in stays.seen])
+    over = record.progress.closed | (np.minimum(left_s, fleet.departure_s) <= record.known_until_s)
+    judged = over & ~stays.full
+    filled = stays.full & stays.until_full
+    requests = replace(
+        fleet, energy_kwh=np.where(filled, drawn_kwh, fleet.request_kwh), efficiency=np.ones(len(filled))
+    )
+    rest_kwh = (requests.request_kwh - stay_kwh[:, 0]).clip(min=0)
+    need_kwh = replace(requests, energy_kwh=rest_kwh).need_kwh(night) * judged
+    short_kwh = shortfall_kwh(fleet, need_kwh, present[:, 1:] & judged[:, None], charger_kwh[:, 1:])
+
+    missing_kwh = (requests.request_kwh - drawn_kwh).clip(min=0)
+    lost_kwh = (np.minimum(rest_kwh - need_kwh, missing_kwh) - later_kwh).clip(min=0) * judged
+    losses = time_losses(requests, night, lost_kwh * (lost_kwh > NEGLIGIBLE_KWH))
+    for stay in np.flatnonzero(stays.full & (missing_kwh > NEGLIGIBLE_KWH)).tolist():
+        losses.append(Loss(fleet.ids[fleet.charger[stay]], float(missing_kwh[stay]), (FULL,)))
+    return EnergyAccount(requests, need_kwh, drawn_kwh, short_kwh * (short_kwh > NEGLIGIBLE_KWH), losses)

@@ -1,0 +1,114 @@
+"""The stays that a night is judged against: the fleet file's in a rehearsal, and else those seen."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from valleyfill.arrays import Bools, Floats
+from valleyfill.live.clock import poll_interval_s
+from valleyfill.live.drawn_power import NEGLIGIBLE_KWH, DrawnPower
+from valleyfill.live.night_record import NightRecord, ObservedStay
+from valleyfill.live.occupancy import SILENT, UNSEEN
+from valleyfill.problem.fleet import Fleet, Stay, fleet_from_stays
+
+
+@dataclass(frozen=True)
+class JudgedStays:
+    """Arrays are [stay]."""
+
+    fleet: Fleet  # with each driver's request and stated departure
+    seen: tuple[
+        ObservedStay, ...
+    ]  # what the polls showed of each; `departure_s` is None for a car still here
+    until_s: Floats  # the end of the time in which it can have drawn
+    full: Bools
+
+    @property
+    def until_full(self) -> Bools:
+        return np.array([stay.until_full for stay in self.seen], dtype=bool)
+
+
+def rehearsed_stays(drivers: Fleet, record: NightRecord) -> JudgedStays:
+    night, truth, seen, full = record.night, record.rehearsed, [], []
+    filled_s: dict[str, list[float]] = {name: [] for name in truth.power} if truth else {}
+    for name, time_s in truth.full if truth else ():
+        filled_s.setdefault(name, []).append(time_s)
+    late_s = poll_interval_s(len(drivers.ids), night)
+    for charger, from_s, to_s in zip(drivers.charger, drivers.arrival_s, drivers.departure_s, strict=True):
+        during = [
+            stay
+            for stay in record.stays[charger]
+            if stay.arrival_s < to_s and (stay.departure_s or np.inf) > max(from_s, night.start_s) + late_s
+        ]
+        # The polls may have shown it as several stays, or not at all.
+        stay = during[-1] if during else ObservedStay(to_s, cause=UNSEEN)
+        if during and during[0].cause == UNSEEN:
+            stay = replace(stay, arrival_s=during[0].arrival_s, cause=UNSEEN)
+        seen.append(stay)
+        times_s = filled_s.get(drivers.ids[charger])
+        full.append(stay.full if times_s is None else any(from_s <= time_s < to_s for time_s in times_s))
+    return JudgedStays(drivers, tuple(seen), drivers.departure_s, np.array(full, dtype=bool))
+
+
+def observed_stays(chargers: Fleet, record: NightRecord, drawn: DrawnPower) -> JudgedStays:
+    rating_kw, min_kw = chargers.highest(chargers.max_kw), chargers.highest(chargers.min_kw)
+    found = [
+        _at_charger(record, drawn, i, float(rating_kw[i]), float(min_kw[i])) for i in range(len(chargers.ids))
+    ]
+    stays = {name: [stay for stay, _ in own] for name, own in zip(chargers.ids, found, strict=True)}
+    seen = tuple(stay for own in found for _, stay in own)
+    return JudgedStays(
+        replace(fleet_from_stays(stays, chargers.buses), stated_phases=chargers.stated_phases),
+        seen,
+        np.array([stay.departure_s or record.night.end_s for stay in seen]),
+        np.array([stay.full for stay in seen], dtype=bool),
+    )
+
+
+def _at_charger(
+    record: NightRecord, drawn: DrawnPower, charger: int, rating_kw: float, min_kw: float
+) -> list[tuple[Stay, ObservedStay]]:
+    """Stays whose request no poll brought share the energy, drawn or unmet, that the others leave over."""
+    night, kwh = record.night, drawn.kw[charger] * record.night.slot_hours
+    dated, free_s, accounted, known_kwh = [], night.start_s, np.zeros(night.slots, dtype=bool), 0.0
+    for seen in record.stays[charger]:
+        # One that began unseen is dated from when the charger became free.
+        from_s = min(free_s, seen.arrival_s) if seen.cause == UNSEEN else seen.arrival_s
+        to_s = seen.departure_s or night.end_s
+        free_s = max(free_s, to_s)
+        if from_s < night.end_s and (to_s > night.start_s or seen.request_kwh):
+            dated.append((from_s, seen))
+        if seen.request_kwh is not None:
+            own = (night.edges_s[1:] > from_s) & (night.edges_s[:-1] < to_s)
+            known_kwh += max(seen.request_kwh - kwh[own & ~accounted].sum(), 0)
+            accounted |= own
+
+    unknown = [seen for _, seen in dated if seen.request_kwh is None]
+    rest_kwh = kwh[~accounted].sum() + max(record.unmet_kwh[charger] - known_kwh, 0)
+    if not unknown and rest_kwh > NEGLIGIBLE_KWH and (gap := _unwatched(record, charger, dated)):
+        unknown.append(ObservedStay(gap[1], gap[1], cause=UNSEEN))  # a car came and went unseen
+        dated = sorted([*dated, (gap[0], unknown[0])], key=lambda pair: pair[0])
+    asked_kwh, found = sum(seen.need_kwh for seen in unknown), []
+    for from_s, seen in dated:
+        if seen.request_kwh is None or seen.leave_s is None:
+            request_kwh = rest_kwh * (seen.need_kwh / asked_kwh if asked_kwh else 1 / len(unknown))
+            leave_s = seen.departure_s or night.end_s
+        else:
+            request_kwh, leave_s = seen.request_kwh, max(seen.leave_s, from_s)
+        found.append(
+            (Stay(round(1000 * from_s), round(1000 * leave_s), request_kwh, rating_kw, min_kw), seen)
+        )
+    return found
+
+
+def _unwatched(
+    record: NightRecord, charger: int, dated: list[tuple[float, ObservedStay]]
+) -> tuple[float, float] | None:
+    """From the first to the last moment of the night at which a car can have been there unseen."""
+    night = record.night
+    if record.progress.slots_watched < night.slots or not dated:
+        return night.start_s, night.end_s
+    silences = [incident for incident in record.incidents[charger] if incident.cause == SILENT]
+    if not silences:
+        return None
+    return min(found.from_s for found in silences), max(found.to_s or night.end_s for found in silences)

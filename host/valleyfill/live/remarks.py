@@ -1,0 +1,103 @@
+"""The sentences with which a night's results say what they rest on, and what they cannot promise."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from valleyfill.arrays import Bools
+from valleyfill.assessment.energy import ENDS_EARLY, FULL, OUTSIDE, Loss
+from valleyfill.assessment.moments import REDUCTION_S, MomentVerdict
+from valleyfill.live.board_warnings import OLD_FIRMWARE
+from valleyfill.live.drawn_power import NEGLIGIBLE_KWH, DrawnPower, differ
+from valleyfill.live.judged_stays import JudgedStays
+from valleyfill.live.night_record import NightRecord
+from valleyfill.problem.power_curve import PowerCurve, Source
+from valleyfill.wording import abbreviate, counted
+
+_UNSEEN_SHARE = 0.01  # of the night's energy; a little is always drawn while a plan holds up the polls
+
+
+def horizon_problems(losses: Sequence[Loss]) -> tuple[str, ...]:
+    lost = [loss for loss in losses if loss.causes[0] in (ENDS_EARLY, OUTSIDE)]
+    if not lost:
+        return ()
+    names = list(dict.fromkeys(loss.id for loss in lost))
+    return (
+        f"The horizon does not cover the stays of {counted(len(names), 'car')}, which costs them "
+        f"{sum(loss.kwh for loss in lost):,.2f} kWh: {abbreviate(names)}. Outside it a charger has no "
+        "schedule, and offers only its fallback. Raise [horizon] slots, up to a whole day.",
+    )
+
+
+def car_notes(stays: JudgedStays, losses: Sequence[Loss], closed: bool) -> Iterator[str]:
+    fleet = stays.fleet
+
+    def names(of: Bools) -> list[str]:
+        return [fleet.ids[charger] for charger in np.unique(fleet.charger[of])]
+
+    if full := [loss for loss in losses if FULL in loss.causes]:
+        ids = list(dict.fromkeys(loss.id for loss in full))
+        yield (
+            f"{counted(len(ids), 'car')} became full, with {sum(loss.kwh for loss in full):,.2f} kWh of the "
+            f"request not taken: {abbreviate(ids)}."
+        )
+    ended = np.array([closed or stay.departure_s is not None for stay in stays.seen], dtype=bool)
+    if ids := names(stays.until_full & ~stays.full & ended):
+        yield f"{counted(len(ids), 'car')} asked for a full battery, and did not get it: {abbreviate(ids)}."
+
+
+def meter_notes(ids: Sequence[str], record: NightRecord, drawn: DrawnPower) -> Iterator[str]:
+    night, progress = record.night, record.progress
+    if progress.undetailed:
+        yield f"{abbreviate(progress.undetailed)}: {OLD_FIRMWARE}."
+    if progress.estimated:
+        yield (
+            f"{counted(len(progress.estimated), 'charger')} estimated some energy: "
+            f"{abbreviate(progress.estimated)}. A charger does that if it has no meter, if a reading cannot "
+            "be true, or if it measures one phase of three and the car's phases were not stated."
+        )
+    metered_kwh = record.drawn_kw.sum(axis=1) * night.slot_hours
+    curve_kwh = np.array([np.diff(curve.kwh_until(night.edges_s[[0, -1]]))[0] for curve in drawn.curves])
+    apart = differ(metered_kwh, curve_kwh) & (record.read_s >= record.known_until_s)
+    kinds = {
+        "what the cars truly drew. These results have the truth, but a real run would believe the meters": (
+            apart & drawn.exact
+        ),
+        "the draw that the polls saw. These results have the higher count": apart & ~drawn.exact,
+    }
+    for kind, chargers in kinds.items():
+        each = [
+            f"{ids[i]} {metered_kwh[i]:.2f} for {curve_kwh[i]:.2f} kWh"
+            for i in np.flatnonzero(chargers).tolist()
+        ]
+        if each:
+            yield f"The count of {counted(len(each), 'meter')} ({abbreviate(each, 3)}) differs from {kind}."
+    unseen_kwh = sum(_unseen_kwh(curve) for curve in drawn.curves)
+    if unseen_kwh > NEGLIGIBLE_KWH + _UNSEEN_SHARE * curve_kwh.sum():
+        yield (
+            f"No poll saw {unseen_kwh:,.2f} kWh being drawn. It comes from the meters' records, so it was "
+            "checked against the limits only as each slot's mean."
+        )
+
+
+def limit_notes(moments: MomentVerdict, unchecked_kwh: float, unplayed_kwh: float) -> Iterator[str]:
+    if moments.longest_s and not moments.violations:
+        yield (
+            f"A limit was passed for {moments.longest_s:.3g} s at the longest, which is within the "
+            f"{REDUCTION_S} s that a reduction may take."
+        )
+    if unplayed_kwh > NEGLIGIBLE_KWH:
+        yield (
+            "A rehearsal plugs cars in when the horizon begins at the earliest. In a real run, those "
+            f"that come earlier would draw {unplayed_kwh:,.2f} kWh at their fallback by then. The verdict on "
+            "the limits includes that."
+        )
+    if unchecked_kwh > NEGLIGIBLE_KWH:
+        yield (
+            f"{unchecked_kwh:,.2f} kWh outside the horizon is unchecked, and may have broken a limit: the "
+            "baseline file has no load for those hours, or no poll saw when it was drawn."
+        )
+
+
+def _unseen_kwh(curve: PowerCurve) -> float:
+    return float((curve.kw * (curve.source == Source.METERED))[:-1] @ np.diff(curve.time_s)) / 3600
