@@ -226,3 +226,42 @@ def test_a_stay_across_a_clock_change_has_its_real_length(folder):
     )
     assert (scenario.fleet.departure_s - scenario.fleet.arrival_s).tolist() == [9 * 3600, 1800]
     assert "row 3: a time comes twice" in warnings_of(scenario)
+
+
+def with_phases(*cells, bus="b"):
+    rows = [
+        f"ev{i},{bus},2026-01-15 22:00,2026-01-16 02:00,5,{7 + 4 * (i % 2)},{c}\n"
+        for i, c in enumerate(cells)
+    ]
+    return FLEET_HEADER.replace("\n", ",phases\n") + "".join(rows)
+
+
+def test_phases_come_from_the_row_then_the_table_of_chargers_then_the_rating(folder):
+    folder.write_file("chargers.csv", "id,phases\nev0,1\nev2,3\n")
+    fleet = folder.load(fleet=with_phases(3, 1, "", "", ""), fleet_keys='chargers = "chargers.csv"').fleet
+    assert fleet.stated_phases == {"ev0": 3, "ev1": 1, "ev2": 3}
+    assert fleet.phases.tolist() == [3, 1, 3, 3, 1]
+
+
+def test_wrong_phases_name_their_row_and_cost_an_export_no_stay(folder):
+    assert folder.error(fleet=with_phases(3, 2)) == 'fleet.csv, row 3: "phases" is "2", but it must be 1 or 3'
+    export = folder.load(fleet=with_phases(3, 2).replace("energy_kwh", "Delivered (kWh)"))
+    assert (len(export.fleet.ids), export.fleet.stated_phases) == (2, {"ev0": 3})
+    assert "neither 1 nor 3 in row 3" in warnings_of(export)
+
+
+def test_a_column_of_phases_with_other_content_is_ignored(folder):
+    scenario = folder.load(fleet=with_phases("L1", "L1L2L3"))
+    assert not scenario.fleet.stated_phases and '"phases" is ignored' in warnings_of(scenario)
+
+
+def test_an_opendss_bus_tells_the_phases(folder):
+    pytest.importorskip("opendssdirect")
+    folder.write_file(
+        "street.dss",
+        "new circuit.c basekv=0.4 bus1=a\nnew line.l bus1=a bus2=b\nnew load.l bus1=b kv=0.4 kw=9\n",
+    )
+    model = {"feeder": folder.path / "street.dss"}
+    assert folder.load(fleet=with_phases("", "", bus="b.2"), **model).fleet.phases.tolist() == [1, 1]
+    assert folder.load(fleet=with_phases("", 1), **model).fleet.phases.tolist() == [3, 1]
+    assert 'row 2: phases is 3, but bus "b.2"' in folder.error(fleet=with_phases(3, bus="b.2"), **model)

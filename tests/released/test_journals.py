@@ -21,6 +21,7 @@ from tests.released.results import (
     schedule,
     sums,
 )
+from valleyfill.live.journal import open_journal
 
 
 def test_a_rehearsal_that_was_stopped_is_carried_to_its_end(tmp_path):
@@ -60,6 +61,22 @@ def test_a_real_night_that_has_ended_since_is_closed_with_its_energy(tmp_path, k
     assert_has_keys(summary["live"], read_json(V1 / "real_run" / "summary.json")["live"])
     assert summary["live"]["complete"]
     assert schedule(night) == approx(schedule(V1 / "real_run"), abs=1e-3)
+
+
+def test_a_journal_of_version_1_is_migrated_with_all_that_it_holds(tmp_path):
+    out = shutil.copytree(V1 / "rehearsal", tmp_path / "out")
+
+    def contents():
+        with closing(sqlite3.connect(out / "journal.sqlite")) as journal:
+            tables = "run", "nights", "baselines", "allowances", "meters", "stays"
+            rows = [row[:7] for table in tables for row in journal.execute(f"SELECT * FROM {table}")]
+            return journal.execute("PRAGMA user_version").fetchone(), rows
+
+    version, rows = contents()
+    for _ in range(2):
+        with open_journal(out, durable=False):
+            pass
+    assert (version, contents()) == ((1,), ((2,), rows))
 
 
 def move_night(journal, start):

@@ -95,9 +95,7 @@ def test_caveats_come_first(plan, tmp_path):
 def test_a_stay_that_is_too_short_is_not_called_charged(tmp_path):
     page = save_report(valleyfill.plan(write_scenario(tmp_path, ids=["one"], kwh=80, limit_pu=0.9)), tmp_path)
     assert page.headline.startswith("The car is charged as far as time allows.")
-    assert page.table("short") == [
-        ["one", "6.00", "80.00", "it is not plugged in long enough to draw its request"]
-    ]
+    assert page.table("short") == [["one", "6.00", "80.00", "the horizon ends before its stay does"]]
 
 
 def test_no_cars(scenario, tmp_path):
@@ -123,6 +121,7 @@ def test_a_night_that_was_run(scenario, tmp_path, valleyfill):
     assert page.headline.startswith("All 4 cars are charged. The limits hold.")
     assert max(page.trace("valley", "As drawn")["y"]) == pytest.approx(summary["peak_kw"], abs=1e-3)
     assert f"Live, with {summary['live']['replans']} re-plan" in page.text
+    assert page.headline.endswith("This was a rehearsal.") and "No faults were played" in page.text
 
 
 def test_a_run_that_was_cut_short_does_not_claim_that_cars_are_charged(plan, tmp_path):

@@ -42,12 +42,13 @@ def limit_causes(
         return []
     fleet, kw = fleet.select(short), kw[short]
     cap_kw, point = fleet.by_charger(fleet.cap_kw(horizon)), fleet.points_of(grid.points)
-    left = headroom / tolerances(grid)[:, None]
+    tolerance = tolerances(grid)[:, None]
+    left = headroom / tolerance
     # Neighbouring voltages bind together, so a limit counts for more the less headroom it has.
     binds = (left < BINDING) / (1 + (left - left.min(axis=0)).clip(0, BINDING) / BINDING)
     candidates = np.lexsort((left.min(axis=1), -binds.sum(axis=1)))[:_MAX_CANDIDATES]
     rows = grid.rows(candidates)
-    room_kw, tightest = _room(rows, headroom[candidates], point)
+    room_kw, tightest = _room(rows, (headroom - BINDING * tolerance)[candidates], point)
 
     rise_kw = np.where(kw < _FULL_RATE * cap_kw, cap_kw - kw, 0)
     max_kw, min_kw = fleet.highest(fleet.max_kw)[:, None], fleet.highest(fleet.min_kw)[:, None]

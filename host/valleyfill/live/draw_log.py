@@ -10,6 +10,7 @@ from valleyfill.live.site import Statuses
 
 _NOISE_KW, _NOISE_SHARE = 0.03, 0.01  # a smaller change is put down to the ammeter
 _ROWS_PER_DOUBLING = 4  # each time a charger has written so many rows in a slot, those two are doubled
+_MAX_DOUBLINGS = 3  # a larger change is the car's own, and averaging it away could hide or invent an overload
 _CHECKPOINT_S = 30  # while nothing changes, the journal learns this often that the polls go on
 
 
@@ -53,7 +54,8 @@ class DrawLog:
         night, mean_kw = self._record.night, self._mean_kw
         if (slot := int((to_s - night.start_s) // night.slot_s) if to_s > -math.inf else 0) != self._slot:
             self._slot, self._rows = slot, 0 * self._rows
-        noise_kw = np.maximum(_NOISE_KW, _NOISE_SHARE * mean_kw) * 2 ** (self._rows // _ROWS_PER_DOUBLING)
+        doublings = np.minimum(self._rows // _ROWS_PER_DOUBLING, _MAX_DOUBLINGS)
+        noise_kw = np.maximum(_NOISE_KW, _NOISE_SHARE * mean_kw) * 2**doublings
         steady = np.abs(kw - mean_kw) <= noise_kw
         mean_kw[steady] += (kw - mean_kw)[steady] * (to_s - from_s) / (to_s - self._from_s[steady])
         changes = []

@@ -1,5 +1,6 @@
 """The sentences with which a night's results say what they rest on, and what they cannot promise."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -12,21 +13,34 @@ from valleyfill.live.drawn_power import NEGLIGIBLE_KWH, DrawnPower, differ
 from valleyfill.live.judged_stays import JudgedStays
 from valleyfill.live.night_record import NightRecord
 from valleyfill.problem.power_curve import PowerCurve, Source
+from valleyfill.result import Unmet
 from valleyfill.wording import abbreviate, counted
 
+_LOST_SHARE_OF_CAR, _LOST_SHARE_OF_FLEET = 0.5, 0.01  # of the requests
 _UNSEEN_SHARE = 0.01  # of the night's energy; a little is always drawn while a plan holds up the polls
 
 
-def horizon_problems(losses: Sequence[Loss]) -> tuple[str, ...]:
-    lost = [loss for loss in losses if loss.causes[0] in (ENDS_EARLY, OUTSIDE)]
-    if not lost:
-        return ()
-    names = list(dict.fromkeys(loss.id for loss in lost))
-    return (
-        f"The horizon does not cover the stays of {counted(len(names), 'car')}, which costs them "
-        f"{sum(loss.kwh for loss in lost):,.2f} kWh: {abbreviate(names)}. Outside it a charger has no "
-        "schedule, and offers only its fallback. Raise [horizon] slots, up to a whole day.",
+def horizon_remarks(
+    losses: Sequence[Loss], unmet: Sequence[Unmet], requested_kwh: float
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The problem, or else the note, that stays go on after the horizon and lose energy by it.
+
+    A large fleet always has a few slow cars that stay into the day, and those alone do not fail its night.
+    """
+    lost_kwh = Counter[str]()
+    for loss in losses:
+        if loss.causes[0] in (ENDS_EARLY, OUTSIDE):
+            lost_kwh.update({loss.id: loss.kwh})
+    if not lost_kwh:
+        return (), ()
+    total_kwh = sum(lost_kwh.values())
+    text = (
+        f"The horizon does not cover the stays of {counted(len(lost_kwh), 'car')}, which costs "
+        f"{total_kwh:,.2f} kWh: {abbreviate([name for name, _ in lost_kwh.most_common()])}. Outside it a "
+        "charger has no schedule, and offers only its fallback. Raise [horizon] slots, up to a whole day."
     )
+    ruins_a_car = any(lost_kwh[car.id] > _LOST_SHARE_OF_CAR * car.request_kwh for car in unmet)
+    return ((text,), ()) if ruins_a_car or total_kwh > _LOST_SHARE_OF_FLEET * requested_kwh else ((), (text,))
 
 
 def car_notes(stays: JudgedStays, losses: Sequence[Loss], closed: bool) -> Iterator[str]:

@@ -1,7 +1,7 @@
 """The results of a night, in the form of a plan: what was drawn, set against limits and requests."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -39,17 +39,17 @@ class NightResult(Plan):
     unfinished_replans: int
     rounds: int  # of all re-plans
     outside_kwh: float  # drawn on a fallback before or after the slots
-    unchecked_kwh: float  # the energy outside the slots that could not be checked against the limits
-    longest_overload_s: float
-    estimated: list[str]  # the ids of the chargers that did not measure all their energy
-    old_firmware: list[str]
-    simulated: bool
-    output: str | None  # that a rehearsal's boards drove
-    faults: list[str]  # that it played
+    unchecked_kwh: float = 0.0  # the energy outside the slots that could not be checked against the limits
+    longest_overload_s: float = 0.0
+    estimated: list[str] = field(default_factory=list)  # the ids of chargers that did not measure all energy
+    old_firmware: list[str] = field(default_factory=list)
+    simulated: bool = False
+    output: str | None = None  # that a rehearsal's boards drove
+    faults: list[str] = field(default_factory=list)  # that it played
 
     @property
     def summary(self) -> dict[str, Any]:
-        inherited = {field.name for field in fields(Plan)} | {"rounds"}
+        inherited = {each.name for each in fields(Plan)} | {"rounds"}
         live = {name: value for name, value in vars(self).items() if name not in inherited}
         return super().summary | {"rounds": self.rounds, "live": live}
 
@@ -91,7 +91,8 @@ def _night_result(given: Scenario, loaded: LoadedNight, options: RunOptions) -> 
     losses = [*short, *account.other_losses]
     losses += [loss for unserved in later for loss in time_losses(unserved, night, unserved.request_kwh)]
     silent = tuple(np.array(fleet.ids)[record.unread].tolist()) if progress.closed else ()
-    truth = record.rehearsed
+    truth, unmet = record.rehearsed, unmet_by_car(losses, account.requests, *later)
+    problems, notes = remarks.horizon_remarks(losses, unmet, account.requests.request_kwh.sum())
     return NightResult(
         scenario=scenario,
         grid=grid,
@@ -105,9 +106,10 @@ def _night_result(given: Scenario, loaded: LoadedNight, options: RunOptions) -> 
         shortfalls=tuple(Shortfall(loss.id, loss.kwh, need_kwh[loss.id], loss.causes[0]) for loss in short),
         boards=BoardFigures(**progress.boards) if progress.boards else None,
         solve_s=progress.solve_s,
-        unmet=unmet_by_car(losses, account.requests, *later),
-        other_problems=remarks.horizon_problems(losses),
+        unmet=unmet,
+        other_problems=problems,
         notes=(
+            *notes,
             *remarks.limit_notes(moments, unchecked_kwh, unplayed_kwh),
             *remarks.car_notes(stays, losses, progress.closed),
             *remarks.meter_notes(fleet.ids, record, drawn),

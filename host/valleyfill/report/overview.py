@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
-from valleyfill.assessment.energy import ENDS_EARLY, FULL, OUTSIDE, SHORT_KWH
+from valleyfill.assessment.energy import FULL, SHORT_KWH
 from valleyfill.problem.limits import VoltageLimit
 from valleyfill.report.formatting import format_clock_time, format_number
 from valleyfill.result import Plan, Violation, format_duration
@@ -67,7 +67,7 @@ def _cars(plan: Plan) -> OverviewCard:
     if _run_was_stopped(plan):
         return OverviewCard("note", "The cars may not be charged.", drawn, "Drawn from the grid so far.")
     causes = {cause for car in plan.unmet for cause in car.causes}
-    if "live" in plan.summary and causes & {ENDS_EARLY, OUTSIDE}:
+    if "live" in plan.summary and plan.other_problems:
         headline = "The horizon is too short to charge every car."
         return OverviewCard(
             "bad", headline, f"{format_number(plan.unmet_kwh)} kWh unmet", f"The cars draw {drawn}."
