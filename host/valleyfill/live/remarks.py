@@ -37,7 +37,8 @@ def horizon_remarks(
     text = (
         f"The horizon does not cover the stays of {counted(len(lost_kwh), 'car')}, which costs "
         f"{total_kwh:,.2f} kWh: {abbreviate([name for name, _ in lost_kwh.most_common()])}. Outside it a "
-        "charger has no schedule, and offers only its fallback. Raise [horizon] slots, up to a whole day."
+        "charger has no schedule, and offers only its fallback. Raise [horizon] slots, up to a whole day, "
+        "or move its start to a time when few cars are there."
     )
     ruins_a_car = any(lost_kwh[car.id] > _LOST_SHARE_OF_CAR * car.request_kwh for car in unmet)
     return ((text,), ()) if ruins_a_car or total_kwh > _LOST_SHARE_OF_FLEET * requested_kwh else ((), (text,))
