@@ -15,6 +15,7 @@ SIMULATE = 0x26
 DESCRIBE = 0x27
 DETAILED_POLL = 0x28  # as POLL, with a longer reply; it also makes each allowance a ceiling on power
 DRIVER_OPTIONS = 0x29
+WATCH = 0x2A  # lets simulated time pass, and reports what the car drew
 
 # night, slot_ms, slots, now_ms, local time of day at the night's start, when the clocks change, by how much
 POLL_LAYOUT = "<IIHqiii"
@@ -33,6 +34,8 @@ GRANT_LAYOUT = "<IHHIH"  # night, first slot, lease, fallback_w, unit_w; then a 
 DRIVER_LAYOUT = "<Biiiii"  # is default, need_wh, leave at time of day, leave in seconds, max_w, min_w
 OPTIONS_LAYOUT = "<Bbbb"  # scope; then the car's phases, until full and charge now, or -1 for no change
 SIMULATE_LAYOUT = "<IBiiii"  # wait_ms, the event that follows the wait, its four arguments
+WATCH_LAYOUT = "<I"  # wait_ms
+SPAN_LAYOUT = "<II"  # the reply to WATCH is a few of these: milliseconds that have passed, and the draw in W
 
 # The flags of a status
 PLUGGED = 1

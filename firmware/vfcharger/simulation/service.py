@@ -3,6 +3,8 @@
 Only a board with the simulated output loads this, so no request can make a real charger skip time.
 """
 
+import struct
+
 from vfcharger.control.service import ControlService
 from vfcharger.simulation.car import SimulatedCar
 from vfwire import live
@@ -16,7 +18,7 @@ if TYPE_CHECKING:
     from vfcharger.control.service import NeedsHolder
     from vfcharger.control.store import StateStore
 
-_LONGEST_STAGE_MS = 900000
+_MAX_SPANS = 4  # in a reply to WATCH; each may leave the garbage of a save
 
 
 def _is_known(event: int, first_argument: int, has_more_arguments: int) -> bool:
@@ -57,7 +59,29 @@ class SimulationService:
     def handle(self, kind: int, payload: "bytes | memoryview") -> "bytes | Generator[None, None, bytes]":
         if kind == live.SIMULATE:
             return self._simulate(*unpack_request(live.SIMULATE_LAYOUT, payload))
+        if kind == live.WATCH:
+            return self._watch(*unpack_request(live.WATCH_LAYOUT, payload))
         return self.live.handle(kind, payload)
+
+    def _watch(self, wait_ms: int) -> bytes:
+        """Nothing is kept between requests. If the spans end early, the host asks for the rest."""
+        spans = b""
+        for _ in range(_MAX_SPANS):
+            if wait_ms:
+                span_ms, draw_w = self._pass_span(wait_ms)
+                spans += struct.pack(live.SPAN_LAYOUT, span_ms, draw_w)
+                wait_ms -= span_ms
+        return spans
+
+    def _pass_span(self, max_ms: int) -> "tuple[int, int]":
+        """Let time pass for as long as the draw stays the same. Returns that time and the draw."""
+        span_ms, draw_w = min(max_ms, self._outage_ms), 0
+        self._outage_ms -= span_ms
+        if not span_ms:
+            span_ms = min(max_ms, self.live.steady_ms())
+            draw_w = self.output.draw_w
+            self.live.tick(span_ms)
+        return span_ms, draw_w
 
     def _simulate(
         self, wait_ms: int, event: int, first: int, second: int, third: int, fourth: int
@@ -65,12 +89,8 @@ class SimulationService:
         """Let `wait_ms` pass, and then apply the event. What the four arguments mean depends on the event."""
         if not _is_known(event, first, second or third or fourth):
             raise Refusal(UNSUPPORTED)
-        outage_ms = min(wait_ms, self._outage_ms)
-        self._outage_ms -= outage_ms
-        while wait_ms > outage_ms:
-            span_ms = min(wait_ms - outage_ms, _LONGEST_STAGE_MS)
-            self.live.tick(span_ms)
-            wait_ms -= span_ms
+        while wait_ms:
+            wait_ms -= self._pass_span(wait_ms)[0]
             yield  # so that the emulator can collect garbage, however long the wait
         if event == live.PLUG:
             self._plug(first, second, third, fourth)

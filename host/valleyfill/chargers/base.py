@@ -74,3 +74,4 @@ class ConnectOptions:
     fleet: Fleet  # the chargers to look for. A gateway gives an empty one, and serves whatever is there
     slots: int = 0  # the most that a plan will have
     interrupted: Callable[[], object] = lambda: False  # once this is true, long waits are cut short
+    output: str = "simulated"  # that the stand-ins of a rehearsal drive

@@ -6,6 +6,8 @@ from typing import Literal
 
 from valleyfill.errors import InputError
 
+OUTPUTS = ("simulated", "openevse", "pilot")  # what the stand-ins of a rehearsal can drive
+
 
 @dataclass(frozen=True, kw_only=True)
 class Hardware:

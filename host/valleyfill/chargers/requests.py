@@ -12,7 +12,7 @@ charger stores a change before it replies. So the capacity to reserve for a char
     `Grant` was answered              the new allowance
 
 A slot that has already begun keeps the greater of the two. `night_s` names a night by its start, in whole
-seconds since the epoch. Every request but `Simulate` may be repeated without harm.
+seconds since the epoch. Every request but `Simulate` and `Watch` may be repeated without harm.
 """
 
 from collections.abc import Mapping
@@ -176,6 +176,26 @@ class Simulate(Request[Acknowledged]):
 
 
 @dataclass(frozen=True)
+class TrueDraw:
+    """What a simulated car drew as time passed. Times count from the start of the wait."""
+
+    spans: tuple[tuple[Count, Amount], ...]  # milliseconds, and the watts throughout them
+    full_ms: tuple[Count, ...] = ()  # when a battery became full
+    news_ms: Count | None = None  # when a faulty car will next change by itself, where that can be foreseen
+
+
+@dataclass(frozen=True)
+class Watch(Request[TrueDraw | Acknowledged]):
+    """For a charger with a simulated car: let time pass, and report what the car drew.
+
+    The spans may end early, and then only their time has passed. A charger that cannot report lets all the
+    time pass, and only acknowledges.
+    """
+
+    wait_ms: Count
+
+
+@dataclass(frozen=True)
 class OpaqueReply:
     payload: Blob = b""
     refusal: Count | None = None  # the board's code, if it refused
@@ -198,6 +218,7 @@ _REQUESTS: dict[str, Any] = {
     "grant": Grant,
     "driver": DriverRequest,
     "simulate": Simulate,
+    "watch": Watch,
     "opaque": OpaqueRequest,
 }
 AnyReply = Annotated[
@@ -208,6 +229,7 @@ AnyReply = Annotated[
         capabilities=Capabilities,
         status=Status,
         meter_record=MeterRecord,
+        true_draw=TrueDraw,
         opaque=OpaqueReply,
     ),
 ]

@@ -3,7 +3,7 @@
 import signal
 from pathlib import Path
 from threading import Event
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -24,6 +24,10 @@ def command(
     ] = False,
     faults: Annotated[
         Path | None, typer.Option(metavar="FILE", help="With --simulate: what goes wrong, and when.")
+    ] = None,
+    output: Annotated[
+        Literal["simulated", "openevse", "pilot"] | None,
+        typer.Option(help="With --simulate: the output that each board drives. The default is simulated."),
     ] = None,
     nights: Annotated[
         int | None,
@@ -55,6 +59,7 @@ def command(
             max_rounds=max_rounds,
             nights=nights,
             faults=faults,
+            output=output,
             stop=stop,
         )
         loaded = load(scenario, run_options)

@@ -6,7 +6,7 @@ from pathlib import Path
 from threading import Event
 from typing import Any
 
-from valleyfill.chargers.hardware import Hardware
+from valleyfill.chargers.hardware import OUTPUTS, Hardware
 from valleyfill.errors import InputError
 from valleyfill.inputs.scenario import Scenario
 
@@ -26,6 +26,7 @@ class RunOptions:
     max_rounds: int | None = None  # of each re-plan
     nights: int | None = None  # by default one in a rehearsal, and no end in a real run
     faults: Path | None = None
+    output: str | None = None  # that the boards of a rehearsal drive; by default "simulated"
     stop: Event = field(default_factory=Event)  # ends the run cleanly
 
     def __post_init__(self) -> None:
@@ -34,8 +35,20 @@ class RunOptions:
                 f"the method {self.method} {_REFUSED_METHODS[self.method]}, so it cannot run a night. "
                 'Leave --method out, or study it with "valleyfill plan"'
             )
+        if self.output not in (None, *OUTPUTS):
+            raise InputError(f'--output must be one of {", ".join(OUTPUTS)}, not "{self.output}"')
         if self.simulate:
+            if self.output not in (None, "simulated") and (self.hardware.ports or self.hardware.broker):
+                raise InputError(
+                    f"--output {self.output} needs a double of the car beside each board, which a board on "
+                    "--port or behind --broker cannot have. Leave those out, or use --output simulated"
+                )
             return
+        if self.output:
+            raise InputError(
+                "--output sets up the boards of a rehearsal, so it goes only with --simulate. "
+                'A real board gets its output from "valleyfill flash --output"'
+            )
         if self.method == "uncontrolled":
             raise InputError("the method uncontrolled holds no limit, so it goes only with --simulate")
         if self.faults:

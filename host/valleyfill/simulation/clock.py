@@ -4,19 +4,25 @@ import math
 import threading
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from valleyfill.arrays import Floats
-from valleyfill.chargers.simulated_events import Plug, PowerCut
+from valleyfill.chargers.simulated_events import DriverOptions, Equipment, Plug, PowerCut, Unplug
 from valleyfill.live.coordinator import SETTLING_S
 from valleyfill.live.nights import drivers_on, nth_night, number_at
+from valleyfill.live.rehearsed_night import RehearsedNight
 from valleyfill.problem.fleet import Fleet
 from valleyfill.problem.horizon import Horizon
-from valleyfill.simulation.events import driver_events
-from valleyfill.simulation.faults import FaultScript, draw_faults
+from valleyfill.simulation.events import Event, driver_events
+from valleyfill.simulation.fault_file import FaultScript
+from valleyfill.simulation.faults import NightFaults, draw_faults
 from valleyfill.simulation.simulator import Simulator
+
+_NOTICE_S = 2  # a board with a real output has noticed a change at its plug or its controller by then
+_RESEAT_S = 180  # and it believes that a car has left early once the plug has been out for this long
 
 
 class CoordinatorStopped(Exception):
@@ -31,10 +37,16 @@ class SimulatedClock:
     """
 
     def __init__(
-        self, simulator: Simulator, fleet: Fleet, first: Horizon, script: FaultScript, start_s: float
+        self,
+        simulator: Simulator,
+        fleet: Fleet,
+        first: Horizon,
+        script: FaultScript,
+        start_s: float,
+        output: str,
     ) -> None:
         """It shows `start_s` until the simulator has begun."""
-        self._start_s = start_s
+        self._start_s, self._output = start_s, output
         self._simulator, self._fleet, self._first, self._script = simulator, fleet, first, script
 
     def now(self) -> float:
@@ -44,8 +56,10 @@ class SimulatedClock:
         self, night: Horizon, interval_s: float, stop: threading.Event, next_s: Callable[[], float]
     ) -> Iterator[None]:
         simulator, number = self._simulator, number_at(self._first, night.start_s)
-        faults = draw_faults(self._script, self._fleet.ids, night, number)
-        drivers = faults.delay_arrivals(driver_events(drivers_on(self._fleet, self._first, night), night))
+        faults = self._faults(night)
+        drivers = faults.drivers
+        if self._output != "simulated" and simulator.now_s < night.start_s:
+            drivers = [_in_good_time(event, night) for event in drivers]
         events = sorted([*faults.events, *drivers], key=lambda event: event.at_s)
         times_s = [event.at_s for event in events]
         last_end_s = nth_night(self._first, number - 1).end_s
@@ -53,23 +67,21 @@ class SimulatedClock:
         if number and simulator.now_s == night.start_s == last_end_s and not simulator.stood_still:
             simulator.advance(night.start_s, events[: bisect_right(times_s, night.start_s)])
 
-        due_s = [outage.to_s for outage in faults.outages]
-        due_s += [event.at_s for event in events if isinstance(event.what, Plug)]
-        due_s += [event.at_s + event.what.for_s for event in events if isinstance(event.what, PowerCut)]
-        faults_s = [event.at_s for event in faults.events]
-        if faults_s or self._fleet.min_kw.any():  # a car that does not follow is noticed a little later
-            due_s += [*faults_s, *(at_s + SETTLING_S for at_s in [*faults_s, *night.edges_s])]
-
         def first_poll_s(from_s: ArrayLike) -> Floats:
             intervals: Floats = np.ceil((np.asarray(from_s) - night.start_s) / interval_s)
             return night.start_s + interval_s * intervals
 
-        polls_s = np.union1d(first_poll_s(due_s).clip(max=night.end_s), [self.now(), *night.edges_s])
+        due_s = first_poll_s(self._news_s(faults, night)).clip(max=night.end_s)
+        polls_s = np.union1d(due_s, [self.now(), *night.edges_s])
+
+        def first_asked_s(after_s: float) -> float:
+            asked_s = first_poll_s([next_s(), simulator.trace.news_s(after_s) + _NOTICE_S])
+            return float(asked_s.min(where=asked_s > after_s, initial=math.inf))
 
         def stops_s() -> Iterator[float]:
-            last_s = -math.inf
+            last_s = self.now()
             for planned_s in polls_s[polls_s >= self.now()].tolist():
-                while last_s < (asked_s := float(first_poll_s(next_s()))) < planned_s:
+                while (asked_s := first_asked_s(last_s)) < planned_s:
                     yield (last_s := asked_s)
                 yield (last_s := planned_s)
 
@@ -84,3 +96,37 @@ class SimulatedClock:
                 raise CoordinatorStopped
             if now_s < night.end_s:
                 yield
+
+    def observe(self, night: Horizon) -> RehearsedNight:
+        """What has truly happened in this night so far."""
+        played = [words for from_s, words in self._faults(night).words if from_s <= self.now()]
+        return RehearsedNight(self._output, played, *self._simulator.trace.of_night(night))
+
+    def _faults(self, night: Horizon) -> NightFaults:
+        drivers = driver_events(drivers_on(self._fleet, self._first, night), night)
+        number = number_at(self._first, night.start_s)
+        return draw_faults(self._script, self._fleet.ids, drivers, night, number)
+
+    def _news_s(self, faults: NightFaults, night: Horizon) -> list[float]:
+        """The moments, known in advance, from which a poll may find something to act on."""
+        real_output = self._output != "simulated"
+        faults_s = [event.at_s for event in faults.events]
+        changes_s = [e.at_s for e in faults.drivers if isinstance(e.what, Plug | DriverOptions)] + faults_s
+        changes_s += [e.at_s + e.what.for_s for e in faults.events if isinstance(e.what, PowerCut)]
+        if real_output:
+            changes_s += [e.at_s + _RESEAT_S for e in faults.events if _pulls_plug(e.what)]
+        news_s = [at_s + _NOTICE_S * real_output for at_s in changes_s]
+        if faults_s or real_output or self._fleet.min_kw.any():  # a car that does not follow is noticed later
+            news_s += [at_s + SETTLING_S for at_s in [*faults_s, *night.edges_s]]
+        return news_s + [outage.to_s for outage in faults.outages]
+
+
+def _in_good_time(event: Event, night: Horizon) -> Event:
+    """A car that is there as the night begins has come early enough for its board to have noticed it."""
+    if isinstance(plug := event.what, Plug) and event.at_s == night.start_s:
+        return Event(event.at_s - _NOTICE_S, event.charger, replace(plug, stay_s=plug.stay_s + _NOTICE_S))
+    return event
+
+
+def _pulls_plug(what: object) -> bool:
+    return isinstance(what, Unplug) or (isinstance(what, Equipment) and what.plug_is_out)

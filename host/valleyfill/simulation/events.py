@@ -13,7 +13,7 @@ from valleyfill.problem.horizon import Horizon
 class LinkChange:
     """The charger's link to the coordinator is cut, or restored."""
 
-    up: bool
+    up: bool = True
 
 
 @dataclass(frozen=True)

@@ -1,60 +1,29 @@
-"""The faults of a rehearsal, read from a small TOML file. docs/live.md has the format."""
+"""Turns a faults file into the events of one night, with its random chargers and times."""
 
 import math
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from datetime import datetime, time, timedelta
-from operator import itemgetter
-from pathlib import Path
-from typing import Literal, NamedTuple
+from datetime import datetime
+from typing import Any, NamedTuple
 
 import numpy as np
-from pydantic import Field, ValidationError, field_validator
 
-from valleyfill.chargers.simulated_events import CarBehaviour, Plug, PowerCut, Unplug
-from valleyfill.errors import InputError, did_you_mean
-from valleyfill.inputs.scenario_file import read_toml
-from valleyfill.inputs.settings import SettingsTable
+from valleyfill.chargers import simulated_events as happens
+from valleyfill.chargers.simulated_events import (
+    CarBehaviour,
+    DriverOptions,
+    Equipment,
+    Plug,
+    PowerCut,
+    Unplug,
+)
 from valleyfill.problem.horizon import Horizon
 from valleyfill.simulation.events import Event, LinkChange
+from valleyfill.simulation.fault_file import KINDS, Fault, FaultScript, first_time_s
+from valleyfill.wording import abbreviate
 
-VERSION = 1
-
-# The keys that each kind takes, besides `kind` and `at`.
-_BOARDS = {"ids", "share"}
-_KEYS = {
-    "cut_link": _BOARDS | {"minutes"},
-    "cut_power": _BOARDS | {"minutes"},
-    "stop_coordinator": {"minutes"},
-    "slow_car": _BOARDS | {"seconds"},
-    "weak_car": _BOARDS | {"draws"},
-    "sleeping_car": _BOARDS | {"offers"},
-    "unplug": _BOARDS,
-}
-
-
-class Fault(SettingsTable):
-    kind: Literal[
-        "cut_link", "cut_power", "stop_coordinator", "slow_car", "weak_car", "sleeping_car", "unplug"
-    ]
-    at: time | None = None
-    ids: tuple[str, ...] = ()
-    share: float | None = Field(default=None, gt=0, le=1)
-    minutes: float | None = Field(default=None, ge=0)
-    seconds: float = Field(default=30, gt=0, le=86400)
-    draws: float = Field(default=0.8, gt=0, lt=1)
-    offers: int = Field(default=255, ge=1, le=255)
-
-    @field_validator("at", mode="before")
-    @classmethod
-    def _not_seconds(cls, value: object) -> object:
-        return "" if isinstance(value, int | float) else value  # 2100 would be read as 00:35
-
-
-class FaultScript(SettingsTable):
-    version: int = Field(default=VERSION, ge=1)
-    seed: int = Field(default=0, ge=0)
-    fault: tuple[Fault, ...] = ()
+_DEFAULT_MINUTES = {"cut_power": 0, "stop_coordinator": 0, "preheat": 20}  # others last to the night's end
 
 
 class Span(NamedTuple):
@@ -62,117 +31,131 @@ class Span(NamedTuple):
     to_s: float
 
 
+class _Condition(NamedTuple):
+    """A fault that lasts. During its span, these fields of a charger's state differ from their defaults."""
+
+    span: Span
+    fields: dict[str, Any]
+
+
 @dataclass(frozen=True)
 class NightFaults:
     """The faults of one night. All of them are over by its end, so that every meter can be read."""
 
     events: list[Event]
+    drivers: list[Event]  # the arrivals and departures, as the faults change them
     outages: list[Span]  # of the coordinator
-
-    def delay_arrivals(self, drivers: Sequence[Event]) -> list[Event]:
-        """A driver who finds the charger without power states the need when the power is back."""
-        cuts = sorted(
-            (e.at_s, e.at_s + e.what.for_s, e.charger) for e in self.events if isinstance(e.what, PowerCut)
-        )
-
-        def delayed(event: Event, plug: Plug) -> Event:
-            at_s, departure_s = event.at_s, event.at_s + plug.stay_s
-            for from_s, to_s, charger in cuts:
-                if charger == event.charger and from_s <= at_s < to_s:
-                    at_s = min(to_s, departure_s)
-            return Event(at_s, event.charger, replace(plug, stay_s=departure_s - at_s))
-
-        return [delayed(event, event.what) if isinstance(event.what, Plug) else event for event in drivers]
+    words: list[tuple[float, str]]  # for each fault, when it first happens and what it is
 
 
-def read_faults(path: Path, ids: Sequence[str], night: Horizon) -> FaultScript:
-    _, tables = read_toml(path, "faults file", VERSION)
-    try:
-        script = FaultScript.model_validate(tables)
-    except ValidationError as error:
-        raise InputError(_explain(error), path) from None
-    for number, fault in enumerate(script.fault, 1):
-        if cause := _check_fault(fault, ids, night):
-            raise InputError(f"[[fault]] number {number}: {cause}", path)
-    return script
-
-
-def draw_faults(script: FaultScript, ids: Sequence[str], night: Horizon, number: int) -> NightFaults:
+def draw_faults(
+    script: FaultScript, ids: Sequence[str], drivers: Sequence[Event], night: Horizon, number: int
+) -> NightFaults:
     """Draws the random chargers and times. The same script, night and `number` always give the same ones."""
-    events, outages = list[Event](), list[Span]()
-    link_cuts: dict[int, list[Span]] = {}
-    car_faults: list[tuple[float, int, Fault]] = []
+    events, outages, words = list[Event](), list[Span](), list[tuple[float, str]]()
+    conditions: dict[tuple[int, type], list[_Condition]] = defaultdict(list)
+    wishes: list[tuple[float, int, DriverOptions]] = []
     for place, fault in enumerate(script.fault):
         random = np.random.default_rng([script.seed, number, place])
+        chargers, spans = _chargers(fault, ids, random), list[Span]()
         if fault.kind == "stop_coordinator":
-            outages.append(_span(fault, night, random))
-        for charger in _chargers(fault, ids, random):
-            span = _span(fault, night, random)
-            match fault.kind:
-                case "cut_link":
-                    link_cuts.setdefault(charger, []).append(span)
-                case "cut_power":
-                    events.append(Event(span.from_s, charger, PowerCut(span.to_s - span.from_s)))
-                case "unplug":
-                    events.append(Event(span.from_s, charger, Unplug()))
-                case "slow_car" | "weak_car" | "sleeping_car":
-                    car_faults.append((span.from_s, charger, fault))
-    for charger, spans in link_cuts.items():
-        for from_s, to_s in _merged(spans):
-            events += [
-                Event(from_s, charger, LinkChange(up=False)),
-                Event(to_s, charger, LinkChange(up=True)),
-            ]
-    cars: dict[int, CarBehaviour] = {}
-    for at_s, charger, fault in sorted(car_faults, key=itemgetter(0)):
-        cars[charger] = _with_fault(cars.get(charger, CarBehaviour()), fault)
-        events.append(Event(at_s, charger, cars[charger]))
-    events += [Event(night.end_s, charger, CarBehaviour()) for charger in cars]
-    return NightFaults(events, _merged(outages))
+            outages += (spans := [_span(fault, night, random)])
+        for charger in chargers:
+            own = [_span(fault, night, random)]
+            if fault.kind == "preheat" and fault.at is None:
+                own = list(_before_departures(fault, charger, drivers))
+            for span in own:
+                if what := _sudden_event(fault, span):
+                    events.append(Event(span.from_s, charger, what))
+                if changed := _changed_state(fault):
+                    conditions[charger, changed[0]].append(_Condition(span, changed[1]))
+                if options := _driver_options(fault):
+                    wishes.append((span.from_s, charger, options))
+            spans += own
+        if spans:
+            words.append(
+                (min(spans).from_s, _describe(fault, [ids[each] for each in chargers], spans, night))
+            )
+    for (charger, state), lasting in conditions.items():
+        events += _state_changes(charger, state, lasting)
+    drivers = _with_wishes(_delay_arrivals(drivers, events), wishes)
+    return NightFaults(events, drivers, _merged(outages), words)
 
 
-def _with_fault(car: CarBehaviour, fault: Fault) -> CarBehaviour:
-    if fault.kind == "slow_car":
-        return replace(car, delay_s=fault.seconds)
-    return (
-        replace(car, share=fault.draws)
-        if fault.kind == "weak_car"
-        else replace(car, wakes_after=fault.offers)
-    )
+def _sudden_event(fault: Fault, span: Span) -> happens.ChargerEvent | None:
+    return {
+        "cut_power": PowerCut(span.to_s - span.from_s),
+        "unplug": Unplug(),
+        "meter_glitch": happens.MeterGlitch(),
+        "restart_controller": happens.ControllerRestart(),
+    }.get(fault.kind)  # type: ignore[return-value]
 
 
-def _explain(error: ValidationError) -> str:
-    detail = min(error.errors(), key=lambda detail: detail["type"] != "extra_forbidden")
-    location = detail["loc"]
-    within = len(location) > 2
-    place = f"[[fault]] number {int(location[1]) + 1}: " if within else ""
-    key = str(location[2 if within else 0])
-    if detail["type"] == "extra_forbidden":
-        return (
-            f'{place}unknown key "{key}"{did_you_mean(key, (Fault if within else FaultScript).model_fields)}'
-        )
-    if detail["type"] == "missing":
-        return f"{place}{key} is missing"
-    shapes = {
-        "fault": "must be [[fault]] tables",
-        "at": 'must be like "22:30"',
-        "ids": 'must be like ["ev1"]',
+def _changed_state(fault: Fault) -> tuple[type, dict[str, Any]] | None:
+    """The event that carries a lasting fault, and the fields that the fault sets in it."""
+    changes: dict[str, tuple[type, dict[str, Any]]] = {
+        "cut_link": (LinkChange, {"up": False}),
+        "slow_car": (CarBehaviour, {"delay_s": fault.seconds}),
+        "weak_car": (CarBehaviour, {"share": fault.draws}),
+        "sleeping_car": (CarBehaviour, {"wakes_after": fault.offers}),
+        "limited_car": (CarBehaviour, {"limit_kw": fault.kw}),
+        "full_car": (CarBehaviour, {"battery_kwh": fault.kwh}),
+        "until_full": (CarBehaviour, {"battery_kwh": fault.kwh}),
+        "timer_car": (CarBehaviour, {"waits_for_timer": True}),
+        "single_phase_car": (CarBehaviour, {"phases": 1}),
+        "preheat": (CarBehaviour, {"preheat_kw": fault.kw}),
+        "reseat_plug": (Equipment, {"plug_is_out": True}),
+        "short_pilot": (Equipment, {"pilot_is_shorted": True}),
+        "stop_button": (Equipment, {"stopped_by_button": True}),
+        "capped_controller": (Equipment, {"cap_a": fault.amps}),
     }
-    return f"{place}{key} {shapes.get(key) or detail['msg'].replace('Input should', 'must')}"
+    return changes.get(fault.kind)
 
 
-def _check_fault(fault: Fault, ids: Sequence[str], night: Horizon) -> str | None:
-    if idle := fault.model_fields_set - _KEYS[fault.kind] - {"kind", "at"}:
-        return f"{min(idle)} does not go with {fault.kind}"
-    if fault.kind != "stop_coordinator" and bool(fault.ids) == bool(fault.share):
-        return "give either ids or share"
-    if unknown := sorted(set(fault.ids) - set(ids)):
-        return f'the fleet has no charger "{unknown[0]}"{did_you_mean(unknown[0], ids)}'
-    if fault.at is not None and _first_time_s(fault.at, night) >= night.end_s:
-        return (
-            f"{fault.at:%H:%M} is not in the night, {night.time(0):%H:%M} to {night.time(night.slots):%H:%M}"
-        )
-    return None
+def _driver_options(fault: Fault) -> DriverOptions | None:
+    return {
+        "single_phase_car": DriverOptions(phases=1 if fault.stated else 0),
+        "until_full": DriverOptions(until_full=True),
+        "charge_now": DriverOptions(charge_now=True),
+    }.get(fault.kind)
+
+
+def _state_changes(charger: int, state: type, conditions: list[_Condition]) -> Iterator[Event]:
+    """An event whenever the state changes. Of two faults that set the same field, the later one counts."""
+    conditions = sorted(conditions, key=lambda condition: condition.span.from_s)
+    last = state()
+    for at_s in sorted({moment for condition in conditions for moment in condition.span}):
+        holding = [fields for (from_s, to_s), fields in conditions if from_s <= at_s < to_s]
+        if (now := state(**{name: value for fields in holding for name, value in fields.items()})) != last:
+            yield Event(at_s, charger, last := now)
+
+
+def _delay_arrivals(drivers: Sequence[Event], faults: Sequence[Event]) -> list[Event]:
+    """A driver who finds the charger without power states the need when the power is back."""
+    cuts = sorted((e.at_s, e.at_s + e.what.for_s, e.charger) for e in faults if isinstance(e.what, PowerCut))
+
+    def delayed(event: Event, plug: Plug) -> Event:
+        at_s, departure_s = event.at_s, event.at_s + plug.stay_s
+        for from_s, to_s, charger in cuts:
+            if charger == event.charger and from_s <= at_s < to_s:
+                at_s = min(to_s, departure_s)
+        return Event(at_s, event.charger, replace(plug, stay_s=departure_s - at_s))
+
+    return [delayed(event, event.what) if isinstance(event.what, Plug) else event for event in drivers]
+
+
+def _with_wishes(drivers: Sequence[Event], wishes: Sequence[tuple[float, int, DriverOptions]]) -> list[Event]:
+    """From the time of a wish on, each driver at its charger states it, on arrival if that is later."""
+    events = []
+    for event in drivers:
+        events.append(event)
+        if isinstance(event.what, Plug):
+            events += [
+                Event(max(from_s, event.at_s), charger, options)
+                for from_s, charger, options in wishes
+                if charger == event.charger and max(from_s, event.at_s) < event.at_s + event.what.stay_s
+            ]
+    return events
 
 
 def _chargers(fault: Fault, ids: Sequence[str], random: np.random.Generator) -> list[int]:
@@ -182,24 +165,39 @@ def _chargers(fault: Fault, ids: Sequence[str], random: np.random.Generator) -> 
 
 
 def _span(fault: Fault, night: Horizon, random: np.random.Generator) -> Span:
-    """Without `at`, a car's fault lasts all night, and any other fault begins at a random moment."""
     if fault.at is not None:
-        from_s = min(_first_time_s(fault.at, night), night.end_s)
-    elif fault.kind.endswith("_car"):
+        from_s = min(first_time_s(fault.at, night), night.end_s)
+    elif KINDS[fault.kind].all_night:
         from_s = night.start_s
     else:
         from_s = night.start_s + math.floor(random.uniform(0, night.end_s - night.start_s))
-    minutes = fault.minutes if fault.minutes is not None else math.inf if fault.kind == "cut_link" else 0
-    return Span(from_s, min(from_s + 60 * minutes, night.end_s))
+    to_s = from_s + _length_s(fault) if fault.until is None else first_time_s(fault.until, night)
+    return Span(from_s, min(to_s, night.end_s))
 
 
-def _first_time_s(at: time, night: Horizon) -> float:
-    """When the local clock first shows this time, from the night's start on."""
-    start = night.time(0)
-    moments = (
-        datetime.combine(start.date() + timedelta(days), at, night.zone).timestamp() for days in (0, 1)
-    )
-    return next(moment for moment in moments if moment >= night.start_s)
+def _length_s(fault: Fault) -> float:
+    minutes = _DEFAULT_MINUTES.get(fault.kind, math.inf) if fault.minutes is None else fault.minutes
+    return {"reseat_plug": fault.seconds, "short_pilot": fault.ms / 1000}.get(fault.kind, 60 * minutes)
+
+
+def _before_departures(fault: Fault, charger: int, drivers: Sequence[Event]) -> Iterator[Span]:
+    for event in drivers:
+        if event.charger == charger and isinstance(event.what, Plug):
+            departure_s = event.at_s + event.what.stay_s
+            yield Span(max(departure_s - _length_s(fault), event.at_s), departure_s)
+
+
+def _describe(fault: Fault, names: Sequence[str], spans: Sequence[Span], night: Horizon) -> str:
+    """For example, "ev1, ev2: the link is cut at 23:00 for 120 minutes"."""
+    text = KINDS[fault.kind].words.format(**dict(fault))
+    first, last = (f"{datetime.fromtimestamp(end(spans).from_s, night.zone):%H:%M}" for end in (min, max))
+    if not KINDS[fault.kind].all_night or fault.kind == "preheat":
+        text += f" at {first}" if first == last else f" between {first} and {last}"
+    elif fault.at is not None:
+        text += f", from {first} on"
+    if "minutes" in KINDS[fault.kind].keys and (length_s := _length_s(fault)):
+        text += f" for {length_s / 60:g} minutes" if math.isfinite(length_s) else " until the night ends"
+    return f"{abbreviate(names)}: {text}" if names else text
 
 
 def _merged(spans: list[Span]) -> list[Span]:

@@ -24,7 +24,8 @@ from valleyfill.live.run import Run, Show
 from valleyfill.problem.fleet import Fleet
 from valleyfill.simulation import replay_log
 from valleyfill.simulation.clock import CoordinatorStopped, SimulatedClock
-from valleyfill.simulation.faults import FaultScript, read_faults
+from valleyfill.simulation.fault_file import FaultScript, read_faults
+from valleyfill.simulation.real_outputs.backend import open_real_outputs
 from valleyfill.simulation.simulator import Simulator
 
 _RESTARTED = "the coordinator was stopped, and starts from its journal"
@@ -33,7 +34,8 @@ _RESTARTED = "the coordinator was stopped, and starts from its journal"
 def rehearse(scenario: Scenario, options: RunOptions, save: Save, show: Show) -> NightResult:
     """Carries on from wherever the journal ends, and returns the last night, as far as it came."""
     fleet, first, nights = scenario.fleet, nth_night(scenario.horizon, 0), options.nights or 1
-    script = read_faults(options.faults, fleet.ids, first) if options.faults else FaultScript()
+    output = options.output or "simulated"
+    script = read_faults(options.faults, fleet.ids, first, output) if options.faults else FaultScript()
     run = Run(scenario, options, save, show)
     with run.hold_journal(_identity(scenario, options, script)), ExitStack() as stack:
         if (last := run.last_night()) is None:
@@ -49,27 +51,30 @@ def rehearse(scenario: Scenario, options: RunOptions, save: Save, show: Show) ->
         stack.callback(CAR_LOG.setLevel, CAR_LOG.level)
         CAR_LOG.setLevel(logging.WARNING)  # the fleet file already says when each car comes and goes
         simulator = stack.enter_context(
-            simulate(fleet, first.slots, options.hardware, options.out / replay_log.FILE)
+            simulate(fleet, first.slots, options.hardware, options.out / replay_log.FILE, output)
         )
         number = last.number + last.progress.closed if last else 0
-        clock = SimulatedClock(simulator, fleet, first, script, nth_night(first, number).start_s)
+        clock = SimulatedClock(simulator, fleet, first, script, nth_night(first, number).start_s, output)
         while True:
             try:
-                return run.run_nights(simulator, clock, nights - number_at(first, clock.now()))
+                return run.run_nights(simulator, clock, nights - number_at(first, clock.now()), clock.observe)
             except CoordinatorStopped:
                 log_event(logging.WARNING, first, clock.now(), _RESTARTED)
 
 
 @contextmanager
 def simulate(
-    fleet: Fleet, slots: int, hardware: Hardware, log_path: Path | None = None
+    fleet: Fleet, slots: int, hardware: Hardware, log_path: Path | None = None, output: str = "simulated"
 ) -> Iterator[Simulator]:
     """The fleet's chargers, with no cars yet or as the replay log left them."""
     with ExitStack() as stack:
         log = None
         if log_path:
             log = replay_log.ReplayLog(stack.enter_context(closing(Database(log_path))), fleet.ids)
-        backend = stack.enter_context(connect(ConnectOptions(hardware, Purpose.REHEARSAL, fleet, slots)))
+        options = ConnectOptions(hardware, Purpose.REHEARSAL, fleet, slots, output=output)
+        backend = stack.enter_context(
+            connect(options) if output == "simulated" else open_real_outputs(options)
+        )
         simulator = Simulator(fleet.ids, backend, log)
         if hardware.ports or hardware.broker:  # those chargers outlive the command
             stack.callback(simulator.release)
@@ -83,6 +88,9 @@ def _identity(scenario: Scenario, options: RunOptions, script: FaultScript) -> d
     stays = np.concatenate(
         [fleet.charger, fleet.arrival_s, fleet.departure_s, need_kwh, fleet.max_kw, fleet.min_kw]
     )
+    chargers: list[Any] = [hardware.chargers, hardware.board, hardware.heap_kib, hardware.slice_rows]
+    if options.output not in (None, "simulated"):  # a journal of 0.1 has only the four above
+        chargers += [options.output, sha256(fleet.phases.astype(np.uint8).tobytes()).hexdigest()]
     return run_identity(scenario, options) | {
         "feeder": sha256(scenario.feeder.path.read_bytes()).hexdigest(),
         "start": scenario.horizon.start_s,
@@ -90,6 +98,6 @@ def _identity(scenario: Scenario, options: RunOptions, script: FaultScript) -> d
         "fleet": sha256(stays.tobytes() + repr(fleet.ids).encode()).hexdigest(),
         "--method": options.method,
         "--max-rounds": options.max_rounds,
-        "choice of chargers": [hardware.chargers, hardware.board, hardware.heap_kib, hardware.slice_rows],
+        "choice of chargers": chargers,
         "--faults": script.model_dump(mode="json", exclude_defaults=True),
     }

@@ -16,7 +16,7 @@ from valleyfill.live.database import Database
 from valleyfill.simulation.events import Event, LinkChange
 
 FILE = "world.sqlite"
-VERSION = 2
+VERSION = 3  # version 2 has fewer kinds of event
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class ReplayLog:
                 raise InputError("this rehearsal was begun by a newer valleyfill. Upgrade", database.path)
             if heading["ids"] != list(ids):
                 raise InputError("this rehearsal has other chargers. Choose another --out", database.path)
-        # Entries of version 1 stay as they are, and those of this version are added after them.
+        # Entries of older versions stay as they are, and those of this version are added after them.
         self._write(1, {"version": VERSION, "ids": ids})
 
     def append(self, entry: Advance | SentRequests) -> None:

@@ -10,10 +10,21 @@ from typing import cast
 
 from valleyfill.chargers.base import Backend, PlanRequest
 from valleyfill.chargers.planning import Planners
-from valleyfill.chargers.requests import Describe, Poll, R, ReadMeter, Refused, Request, Simulate
-from valleyfill.chargers.simulated_events import PowerCut, Reset
+from valleyfill.chargers.requests import (
+    Describe,
+    Poll,
+    R,
+    ReadMeter,
+    Refused,
+    Request,
+    Simulate,
+    TrueDraw,
+    Watch,
+)
+from valleyfill.chargers.simulated_events import ChargerEvent, PowerCut, Reset, Unplug
 from valleyfill.errors import InputError, ValleyfillError
 from valleyfill.simulation.events import Event, LinkChange
+from valleyfill.simulation.power_trace import PowerTrace
 from valleyfill.simulation.replay_log import Advance, ReplayLog, SentRequests
 
 
@@ -27,6 +38,7 @@ class Simulator(Backend):
     def __init__(self, ids: Sequence[str], backend: Backend, log: ReplayLog | None = None) -> None:
         self.now_s = -math.inf  # how far the chargers have come
         self.stood_still = False  # the last advance played events without any time passing
+        self.trace = PowerTrace(ids)
         self._ids, self._backend, self._log = ids, backend, log
         self._unlinked: set[str] = set()
         self._off_until_s: dict[str, float] = {}
@@ -73,7 +85,7 @@ class Simulator(Backend):
         if self.now_s == -math.inf:
             self.now_s = min([until_s, *(event.at_s for event in events)])
         reached_ms = dict.fromkeys(self._ids, round(1000 * self.now_s))
-        steps: dict[str, list[Simulate]] = defaultdict(list)
+        due: dict[str, list[tuple[int, ChargerEvent]]] = defaultdict(list)
         for event in sorted(events, key=lambda event: event.at_s):
             name, at_s, what = self._ids[event.charger], max(event.at_s, self.now_s), event.what
             if isinstance(what, LinkChange):
@@ -81,17 +93,30 @@ class Simulator(Backend):
                 continue
             if isinstance(what, PowerCut):
                 self._off_until_s[name] = max(at_s + what.for_s, self._off_until_s.get(name, at_s))
-            steps[name].append(Simulate(round(1000 * at_s) - reached_ms[name], what))
-            reached_ms[name] = round(1000 * at_s)
-        until_ms, wait = round(1000 * until_s), cache(Simulate)  # equal waits share one request
-        for name in self._ids:
-            if until_ms > reached_ms[name]:
-                steps[name].append(wait(until_ms - reached_ms[name]))
-        for turn in zip_longest(*steps.values()):
-            self._simulate({name: step for name, step in zip(steps, turn, strict=True) if step})
+            due[name].append((round(1000 * at_s), what))
+        for turn in zip_longest(*due.values()):
+            steps = {name: step for name, step in zip(due, turn, strict=True) if step}
+            self._wait(reached_ms, {name: at_ms for name, (at_ms, _) in steps.items()})
+            self._simulate({name: Simulate(0, what) for name, (_, what) in steps.items()})
+            for name, (at_ms, what) in steps.items():
+                if isinstance(what, Unplug):
+                    self.trace.add_change(name, at_ms, 0)
+        self._wait(reached_ms, dict.fromkeys(self._ids, round(1000 * until_s)))
         self.now_s = until_s
 
-    def _simulate(self, steps: Mapping[str, Simulate]) -> None:
+    def _wait(self, reached_ms: dict[str, int], until_ms: Mapping[str, int]) -> None:
+        """Take each of these chargers from the time that it has reached to its time in `until_ms`."""
+        watch = cache(Watch)  # equal waits share one request
+        while until_ms := {name: at_ms for name, at_ms in until_ms.items() if at_ms > reached_ms[name]}:
+            waits = {name: watch(at_ms - reached_ms[name]) for name, at_ms in until_ms.items()}
+            for name, reply in self._simulate(waits).items():
+                if isinstance(reply, TrueDraw):
+                    reached_ms[name] = self.trace.add(name, reached_ms[name], reply)
+                else:
+                    reached_ms[name] = until_ms[name]
+                    self.trace.leave_out(name)
+
+    def _simulate(self, steps: Mapping[str, Request[R]]) -> dict[str, R]:
         """These requests reach a charger even if its simulated link is cut."""
         replies = self._backend.send(steps)
         for name in steps:
@@ -100,3 +125,4 @@ class Simulator(Backend):
                 raise ValleyfillError(f"{name} does not answer. Mend that, and the same command carries on")
             if isinstance(reply, Refused):
                 raise InputError(f"{name} {reply.reason}")
+        return cast(dict[str, R], replies)

@@ -16,7 +16,7 @@ from valleyfill.problem.fleet import fleet_from_stays
 from vfcharger.control.store import StateStore
 from vfcharger.simulation.service import SimulationService
 
-_MAX_SLOTS = 0xFFFF
+MAX_SLOTS = 0xFFFF
 _NOT_REHEARSING = Refused(
     "is a model that no rehearsal has set up. A real run needs boards. "
     "If its gateway has restarted during a rehearsal, the same command carries on"
@@ -25,12 +25,17 @@ _NOT_REHEARSING = Refused(
 
 @contextmanager
 def open_backend(_urls: Sequence[str], options: ConnectOptions) -> Iterator[Backend]:
-    yield ModelBackend(options.fleet.ids, options.hardware.slice_rows)
+    fleet = options.fleet
+    yield ModelBackend(
+        fleet.ids, options.hardware.slice_rows, dict(zip(fleet.ids, fleet.phases.tolist(), strict=True))
+    )
 
 
 class ModelBackend(Backend):
-    def __init__(self, ids: Collection[str], slice_rows: int | None = None) -> None:
-        self._ids = dict.fromkeys(ids)
+    def __init__(
+        self, ids: Collection[str], slice_rows: int | None = None, phases: Mapping[str, int] = {}
+    ) -> None:
+        self._ids = {name: phases.get(name, 1) for name in ids}  # with the phases of each
         self._slice_rows = SLICE_ROWS if slice_rows is None else slice_rows
         self.services: dict[str, Any] = {}  # of the chargers that are in a rehearsal
 
@@ -42,7 +47,7 @@ class ModelBackend(Backend):
         request = request.only(self._ids)
         fleet, starts_left, charging = request.fleet, None, None
         if not request.load_stays:
-            held = {name: self.services[name].live.planner.stays for name in fleet.ids}
+            held = {name: self._held_stays(name) for name in fleet.ids}
             needs = [need for stays in held.values() for need in stays]
             fleet = fleet_from_stays(held, fleet.buses)
             starts_left = np.array([need.starts_left for need in needs], dtype=np.intp)
@@ -63,14 +68,17 @@ class ModelBackend(Backend):
         if isinstance(first, Simulate) and isinstance(first.event, Reset):
             for name in requests.keys() - self.services.keys():
                 self.services[name] = SimulationService(
-                    {}, _MemoryStore(), SimpleNamespace(stays=[]), _MAX_SLOTS
+                    {"phases": self._ids[name]}, MemoryStore(), SimpleNamespace(stays=[]), MAX_SLOTS
                 )
         if (isinstance(first, Poll) and first.clock_runs) or not requests.keys() <= self.services.keys():
             return dict.fromkeys(requests, _NOT_REHEARSING)
         return send_packed(requests, in_process(self.services))
 
+    def _held_stays(self, name: str) -> Any:
+        return self.services[name].live.planner.stays
 
-class _MemoryStore(StateStore):
+
+class MemoryStore(StateStore):
     """Stands for a board's flash, so it survives a simulated power cut."""
 
     def __init__(self) -> None:

@@ -11,7 +11,15 @@ from typing import Any, NamedTuple
 from valleyfill.chargers import requests
 from valleyfill.chargers.requests import Capabilities, MeterRecord, OpaqueReply, Refused, Request, Status
 from valleyfill.chargers.serial.output_faults import fault_cause
-from valleyfill.chargers.simulated_events import CarBehaviour, ChargerEvent, Plug, PowerCut, Reset, Unplug
+from valleyfill.chargers.simulated_events import (
+    CarBehaviour,
+    ChargerEvent,
+    DriverOptions,
+    Plug,
+    PowerCut,
+    Reset,
+    Unplug,
+)
 from valleyfill.errors import ValleyfillError
 from valleyfill.links import connect
 from valleyfill.problem.horizon import Horizon
@@ -57,7 +65,7 @@ class Packed(NamedTuple):
 
 
 def pack(request: Request[Any], *, detailed: bool = True) -> list[Packed]:
-    """The frames of a request, in the order in which they are sent. Only a `detailed` poll is new to 0.1."""
+    """The frames of a request, in the order in which they are sent. Boards of 0.1 lack `detailed` ones."""
     match request:
         case requests.Describe():
             return [Packed(live.DESCRIBE, b"")]
@@ -71,8 +79,15 @@ def pack(request: Request[Any], *, detailed: bool = True) -> list[Packed]:
             return _pack_allowance(request)
         case requests.DriverRequest():
             return _pack_driver_request(request)
+        case requests.Simulate(wait_ms, DriverOptions() as options):  # a real output refuses the first frame
+            driver = _pack_driver_request(requests.DriverRequest(**vars(options)))
+            return [_pack_simulate(wait_ms, live.WAIT), *driver]
         case requests.Simulate():
             return [_pack_simulate(request.wait_ms, *_event_arguments(request.event))]
+        case requests.Watch(wait_ms) if detailed:
+            return [Packed(live.WATCH, struct.pack(live.WATCH_LAYOUT, wait_ms))]
+        case requests.Watch(wait_ms):
+            return [_pack_simulate(wait_ms, live.WAIT)]
         case requests.OpaqueRequest() if request.code in _PASSED_ON:
             return [Packed(request.code, request.payload)]
     raise ValleyfillError("requests of this kind are not passed on to boards")
@@ -85,7 +100,7 @@ def unpack(request: Request[Any], reply: bytes | int) -> object:
     if isinstance(reply, int):
         if isinstance(request, requests.Describe) and reply == MALFORMED:  # from firmware 0.1.0
             return Capabilities()
-        if isinstance(request, requests.DriverRequest) and reply == MALFORMED:
+        if isinstance(request, requests.DriverRequest | requests.Simulate) and reply == MALFORMED:
             return Refused(NO_DRIVER_OPTIONS)
         return None if reply == live.WRONG_NIGHT else Refused(explain(reply))
     try:
@@ -95,6 +110,8 @@ def unpack(request: Request[Any], reply: bytes | int) -> object:
             case requests.ReadMeter():
                 *drawn_j, outside_j, unmet_j = struct.unpack(f"<{max(len(reply) // 4, 2)}I", reply)
                 return MeterRecord(tuple(drawn_j), outside_j, unmet_j)
+            case requests.Watch() if reply:
+                return _unpack_spans(reply)
             case requests.Describe():
                 min_da, step_da, phases, slots, rise_ms = struct.unpack(live.DESCRIPTION_LAYOUT, reply)
                 return Capabilities(min_da / 10, step_da / 10, phases, slots, rise_s=rise_ms / 1000)
@@ -126,6 +143,11 @@ def _with_details(status: Status, details: bytes) -> Status | Refused:
     fields: dict[str, Any] = dict(zip(names, numbers, strict=True))
     fields |= {name: bool(flags & flag) for name, flag in _DETAIL_FLAGS.items()}
     return replace(status, detailed=True, fault_cause=fault_cause(fault), **fields)
+
+
+@lru_cache(maxsize=4096)  # all idle boards give the same reply
+def _unpack_spans(reply: bytes) -> requests.TrueDraw:
+    return requests.TrueDraw(tuple(struct.iter_unpack(live.SPAN_LAYOUT, reply)))
 
 
 def _poll_payload(poll: requests.Poll) -> bytes:
@@ -208,9 +230,10 @@ def _event_arguments(event: ChargerEvent | None) -> tuple[int, ...]:
             return live.PLUG, need_wh, max(round(event.stay_s), 0), max_w, min_w
         case Unplug():
             return (live.UNPLUG,)
-        case CarBehaviour():
+        case CarBehaviour(battery_kwh=None, waits_for_timer=None, phases=None, preheat_kw=None):
             limit_w = 0 if event.limit_kw is None else max(round(1000 * event.limit_kw), 1)
             offers = 2**30 - 1 if event.wakes_after >= 255 else event.wakes_after
             return live.CAR_BEHAVIOUR, round(1000 * event.delay_s), round(1000 * event.share), limit_w, offers
         case PowerCut():
             return live.POWER_CUT, min(math.ceil(1000 * event.for_s), 2**31 - 1)
+    raise ValleyfillError(f"the firmware's simulated car cannot play {event}")

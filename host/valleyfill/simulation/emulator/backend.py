@@ -1,8 +1,9 @@
 """Emulated boards as stand-ins. They are reached over links, exactly as flashed boards are."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -23,22 +24,41 @@ _TIMEOUTS = Timeouts(board_s=20, port_s=0)
 
 @contextmanager
 def open_backend(_urls: Sequence[str], options: ConnectOptions) -> Iterator[Backend]:
-    """For a plan, each board starts with its stays in its settings. For a rehearsal it starts empty."""
-    hardware, fleet, rehearsal = options.hardware, options.fleet, options.purpose is Purpose.REHEARSAL
+    fleet, outputs = options.fleet, {}
+    if options.purpose is Purpose.REHEARSAL:
+        rows = zip(fleet.ids, fleet.phases.tolist(), strict=True)
+        outputs = {name: {"kind": "simulated", "phases": phases} for name, phases in rows}
+    with start_stand_ins(options, outputs) as (_, network):
+        yield EmulatedBackend(network)
+
+
+@contextmanager
+def start_stand_ins(
+    options: ConnectOptions, outputs: Mapping[str, Mapping[str, Any]]
+) -> Iterator[tuple[Emulator, Network]]:
+    """For a rehearsal, each board starts with its setting from `outputs`. For a plan, it has its stays."""
+    hardware, fleet = options.hardware, options.fleet
     held = stays_by_charger(fleet)
     # In the order of their buses, so that a port carries the prices of few groups.
     ids = [fleet.ids[charger] for charger in np.argsort(fleet.buses, kind="stable")]
-    stays = {name: [] if rehearsal else held[name] for name in ids}
-    settings = emulated_settings(options.slots, cars=rehearsal, rows=hardware.slice_rows)
+    stays = {name: [] if outputs else held[name] for name in ids}
     keys = Keys.ephemeral()
-    emulator = Emulator(stays, keys, board=hardware.board, heap_kib=hardware.heap_kib, settings=settings)
+    emulator = Emulator(
+        stays,
+        keys,
+        board=hardware.board,
+        heap_kib=hardware.heap_kib,
+        settings=emulated_settings(options.slots, cars=False, rows=hardware.slice_rows),
+        outputs=outputs,
+        real_time=options.output == "simulated",
+    )
     with emulator, Network(emulator.urls, keys, stays.keys(), _TIMEOUTS) as network:
         if len(network.boards) < len(stays):
             problems = summarize(network.problems)
             raise ValleyfillError("\n".join(["not every emulated board has started", *problems]))
-        yield _EmulatedBackend(network)
+        yield emulator, network
 
 
-class _EmulatedBackend(SerialBackend):
+class EmulatedBackend(SerialBackend):
     def planners(self, request: PlanRequest) -> BoardPlanners:
         return super().planners(replace(request, load_stays=False))

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -11,7 +12,13 @@ from typing import Any, NamedTuple, TypeVar
 from valleyfill.boardkit.profiles import DEFAULT_BOARD, load_profile, settings_file
 from valleyfill.errors import InputError
 from valleyfill.links.keys import Keys
-from valleyfill.simulation.emulator.process import NodeProcess, encode_files, machine_options
+from valleyfill.simulation.emulator.process import (
+    PERIPHERALS,
+    NodeProcess,
+    compile_machine,
+    encode_files,
+    machine_options,
+)
 from vfwire.settings import FILE, SLOTS
 
 Result = TypeVar("Result")
@@ -44,6 +51,7 @@ class Emulator(ExitStack):
     board:     the name or file of a board profile; `heap_kib` replaces its heap
     ports:     how many to share the boards among, in the order given; by default one for each process
     settings:  further keys for every board's settings file, such as {"output": {"kind": "simulated"}}
+    outputs:   for each id, its own setting `output`. All are of one kind. A real one runs by `tick_outputs`
     real_time: whether the boards' clocks run by themselves, besides by `advance`
     """
 
@@ -56,6 +64,7 @@ class Emulator(ExitStack):
         heap_kib: int | None = None,
         ports: int | None = None,
         settings: Mapping[str, Any] = {},
+        outputs: Mapping[str, Mapping[str, Any]] = {},
         real_time: bool = True,
     ) -> None:
         super().__init__()
@@ -67,6 +76,7 @@ class Emulator(ExitStack):
 
         def describe(board_id: str, address: int) -> dict[str, Any]:
             own = {"stays": stays[board_id], "max_stays": max(_USUAL_STAYS, len(stays[board_id])), **settings}
+            own |= {"output": outputs[board_id]} if outputs else {}
             content = settings_file(board_id, keys.for_emulated(board_id), address, profile, own)
             return {"id": board_id, "address": address, "files": encode_files({FILE: content})}
 
@@ -76,7 +86,12 @@ class Emulator(ExitStack):
             [describe(board_id, address) for address, board_id in enumerate(ids, start=1)]
             for ids in _split_evenly(list(stays), ports or processes)
         ]
-        options = machine_options(heap_kib * 1024 if heap_kib else profile.heap_bytes, _imports(settings))
+        output = next(iter(outputs.values()), settings.get("output") or {}).get("kind")
+        options = machine_options(
+            heap_kib * 1024 if heap_kib else profile.heap_bytes, _imports(settings.get("kernel"), output)
+        )
+        if output in PERIPHERALS:
+            options["library"] |= encode_files({"machine.mpy": compile_machine(output)})
         self._process_of: dict[str, NodeProcess] = {}
         self._processes: dict[NodeProcess, list[list[dict[str, Any]]]] = {}  # with the boards of each port
 
@@ -99,6 +114,22 @@ class Emulator(ExitStack):
     def advance(self, seconds: float) -> None:
         """Move every board's clock on."""
         self._on_all(lambda process: process.ask("advance", byMs=round(seconds * 1000)))
+
+    def tick_outputs(self, ticks: Mapping[str, tuple[int, bytes]]) -> dict[str, tuple[int, bytes]]:
+        """Give boards with a real output so many milliseconds each, and these bytes on their pins.
+
+        Returns, for each, how long it will stay as it is, and the bytes that it has put on its pins.
+        """
+        batches: dict[NodeProcess, list[tuple[str, int, str]]] = defaultdict(list)
+        for board_id, (elapsed_ms, received) in ticks.items():
+            batches[self._process_of[board_id]].append((board_id, elapsed_ms, received.hex()))
+        for process, batch in batches.items():  # so that all work at the same time
+            process.post("tickOutputs", ticks=batch)
+        return {
+            board_id: (steady_ms, bytes.fromhex(sent))
+            for process in batches
+            for board_id, steady_ms, sent in process.answer()
+        }
 
     def power_off(self, board_id: str) -> None:
         """Cut a board's power without warning. It keeps its files."""
@@ -140,11 +171,16 @@ def emulated_settings(slots: int, *, cars: bool, rows: int | None = None) -> dic
     return {name: value for name, value in settings.items() if value is not None}
 
 
-def _imports(settings: Mapping[str, Any]) -> list[str]:
-    """The linked modules that every board would import as it boots."""
-    live = ["vfcharger.control", "vfcharger.service"] if settings.get("output") else []
-    kernel = "plain" if settings.get("kernel") == "plain" else "with_ulab"
-    return ["vfwire.settings", "vfcharger.boot", f"vfcharger.{kernel}", *live]
+def _imports(kernel: str | None, output: str | None) -> list[str]:
+    """The linked modules that every board would import as it boots, and any stand-in for `machine`."""
+    modules = [
+        "vfwire.settings",
+        "vfcharger.boot",
+        "vfcharger." + ("plain" if kernel == "plain" else "with_ulab"),
+    ]
+    if output in PERIPHERALS:
+        return [*modules, "vfcharger.control", "machine", f"vfcharger.{output}"]
+    return [*modules, "vfcharger.control", "vfcharger.service"] if output else modules
 
 
 def _split_evenly(items: list[Result], parts: int) -> list[list[Result]]:

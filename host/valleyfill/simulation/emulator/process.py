@@ -18,10 +18,17 @@ log = logging.getLogger(__name__)
 
 _HERE = Path(__file__).parent
 _HANG_TIMEOUT_S = 10.0  # for one frame
+PERIPHERALS = {"openevse": "uart.py", "pilot": "pins.py"}  # what each real output needs of `machine`
 
 
 def encode_files(files: Mapping[str, bytes]) -> dict[str, str]:
     return {name: base64.b64encode(content).decode() for name, content in files.items()}
+
+
+def compile_machine(output: str) -> bytes:
+    """The stand-in for MicroPython's `machine` on a board with this real output."""
+    parts = [(_HERE / "onboard" / name).read_bytes() for name in ("ticking.py", PERIPHERALS[output])]
+    return compile_module("machine.py", b"\n".join(parts), "-O3")
 
 
 def machine_options(
@@ -61,12 +68,20 @@ class NodeProcess(contextlib.AbstractContextManager["NodeProcess"]):
         return self._process.poll() is None
 
     def ask(self, request: str, **details: Any) -> Any:
-        assert self._process.stdin and self._process.stdout
         with self._lock:
-            with contextlib.suppress(OSError):  # if the process has ended, no answer comes below
-                self._process.stdin.write(json.dumps({"request": request, **details}) + "\n")
-                self._process.stdin.flush()
-            line = self._process.stdout.readline()
+            self.post(request, **details)
+            return self.answer()
+
+    def post(self, request: str, **details: Any) -> None:
+        """The first half of `ask`, for a caller that has the process to itself."""
+        assert self._process.stdin
+        with contextlib.suppress(OSError):  # if the process has ended, no answer comes
+            self._process.stdin.write(json.dumps({"request": request, **details}) + "\n")
+            self._process.stdin.flush()
+
+    def answer(self) -> Any:
+        assert self._process.stdout
+        line = self._process.stdout.readline()
         if not line:
             raise EmulatorError(f"the emulator's Node process has ended with status {self._process.wait()}")
         reply = json.loads(line)

@@ -50,6 +50,7 @@ export class BoardPool {
       this.runWithTimeout(() => interpreter.call(this.shim.load, interpreter.input.length));
       this.importPeakBytes = Math.max(this.importPeakBytes, this.collect());
     }
+    if (modules.includes("machine")) Object.assign(this.shim, interpreter.importFunctions("machine", ["tick"]));
     this.imported = interpreter.snapshot();
   }
 
@@ -128,7 +129,7 @@ export class EmulatedBoard {
   }
 
   boot() {
-    this.#call("boot", randomBytes(SEED_BYTES), this.pool.heapBytes);
+    this.#call("boot", randomBytes(SEED_BYTES), SEED_BYTES, this.pool.heapBytes);
   }
 
   /** Let the time pass, hand over these bytes, and return what the board sends. */
@@ -136,10 +137,15 @@ export class EmulatedBoard {
     let elapsedMs = this.pool.clockMs() - this.tickedMs;
     this.tickedMs += elapsedMs;
     for (; elapsedMs > LONGEST_TICK_MS; elapsedMs -= LONGEST_TICK_MS) {
-      this.#call("step", NOTHING, LONGEST_TICK_MS, this.peakBytes);
+      this.#call("step", NOTHING, 0, LONGEST_TICK_MS, this.peakBytes);
     }
-    this.#call("step", received, elapsedMs, this.peakBytes);
+    this.#call("step", received, received.length, elapsedMs, this.peakBytes);
     return this.pool.interpreter.takeOutput();
+  }
+
+  /** Let time pass for a real output, which reads these bytes. Returns how long it will stay as it is. */
+  tickOutput(elapsedMs, received) {
+    return this.#call("tick", received, elapsedMs);
   }
 
   /** The live heap, its peak, and its peak since the end of the boot. */
@@ -165,14 +171,15 @@ export class EmulatedBoard {
     interpreter.allocationFailed = false;
     // Once it runs, the firmware gets its MemoryError and answers for itself, as on a board.
     interpreter.stopOnAllocationFailure = name === "boot";
-    let outcome = interpreter.call(shim[name], input.length, ...integers);
+    let outcome = interpreter.call(shim[name], ...integers);
     for (;;) {
       const usedBytes = this.pool.collect();
       this.peakBytes = Math.max(this.peakBytes, usedBytes);
-      if (name === "step") this.workingPeakBytes = Math.max(this.workingPeakBytes, usedBytes);
-      if (outcome !== UNFINISHED) break;
+      if (name !== "boot") this.workingPeakBytes = Math.max(this.workingPeakBytes, usedBytes);
+      if (name !== "step" || outcome !== UNFINISHED) break;
       outcome = interpreter.call(shim.step, 0, 0, this.peakBytes);
     }
     if (outcome < 0) throw new OutOfMemory();
+    return outcome;
   }
 }

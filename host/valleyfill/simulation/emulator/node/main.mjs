@@ -14,6 +14,10 @@ const boards = new Map();
 function boot(chosen) {
   for (const board of chosen) board.powerOn();
   pool.each(chosen, (board) => board.boot());
+  throwIfFailed(chosen);
+}
+
+function throwIfFailed(chosen) {
   const failed = chosen.find((board) => board.failure);
   if (failed) throw new Error(`board ${failed.id}: ${failed.failure}`);
 }
@@ -38,6 +42,18 @@ const requests = {
   advance({ byMs }) {
     skippedMs += byMs;
     pool.each([...boards.values()], (board) => board.step());
+  },
+
+  tickOutputs({ ticks }) {
+    const byBoard = new Map(ticks.map(([id, ...tick]) => [boards.get(id), tick]));
+    const answers = [];
+    pool.each([...byBoard.keys()], (board) => {
+      const [elapsedMs, received] = byBoard.get(board);
+      const steadyMs = board.tickOutput(elapsedMs, Buffer.from(received, "hex"));
+      answers.push([board.id, steadyMs, pool.interpreter.takeOutput().toString("hex")]);
+    });
+    throwIfFailed([...byBoard.keys()]);
+    return answers;
   },
 
   restart: ({ id }) => boot([boards.get(id)]),

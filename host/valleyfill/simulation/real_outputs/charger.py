@@ -1,0 +1,151 @@
+"""One charger of a rehearsal: it takes its board and its doubles through time together, and plays events."""
+
+import math
+from collections.abc import Generator
+from dataclasses import replace
+
+from valleyfill.chargers import simulated_events as events
+from valleyfill.chargers.requests import DriverRequest, TrueDraw
+from valleyfill.simulation.doubles.car import Car
+from valleyfill.simulation.real_outputs.boards import Boards
+from valleyfill.simulation.real_outputs.rating import MIN_A, VOLTS, Rating
+from valleyfill.simulation.real_outputs.wiring import Wiring
+from vfcharger.outputs import FOREVER_MS
+
+_FAULTLESS = events.CarBehaviour()
+_TAPER_SHARE = 0.1  # a battery whose size is stated tapers over this last part of its charge
+_LOOP_MS = 20  # a real board ticks this often
+_CONTROLLER_POLL_MS = 1000  # a board reads its controller after any tick of this length
+
+# A wait yields each tick for the board, in milliseconds, and is sent the reply of `Boards.tick`.
+Wait = Generator[int, int, TrueDraw]
+
+
+class RehearsedCharger:
+    """`max_tick_ms` makes the board tick at least so often, as a real one does."""
+
+    def __init__(
+        self, name: str, rating: Rating, wiring: Wiring, boards: Boards, max_tick_ms: int = FOREVER_MS
+    ) -> None:
+        self._name, self._rating, self._wiring, self._boards = name, rating, wiring, boards
+        self._max_tick_ms = max_tick_ms
+        self._behaviour, self._equipment = _FAULTLESS, events.Equipment()
+        self._stay: events.Plug | None = None
+        self._battery_j = 0.0  # all that the present car takes in its stay
+        self._requests: list[DriverRequest] = []  # that the driver has yet to give to the board
+        self._off_ms = 0  # how much longer the board has no power
+        self._unseen = True  # something has happened since the board's last tick
+
+    @property
+    def has_power(self) -> bool:
+        return not self._off_ms
+
+    def wait(self, wait_ms: int) -> Wait:
+        """The board is ticked only when it or a double would change, and as the wait ends."""
+        double, spans, full_ms = self._wiring.double, list[tuple[int, float]](), list[int]()
+        car, left_ms, reading_ms = double.car, wait_ms, self._boards.reading_ms
+        board_ms = self._off_ms or (yield 0)
+        while left_ms:
+            powered = not self._off_ms
+            span_ms = min(left_ms, board_ms, double.steady_ms(powered), self._max_tick_ms)
+            watts, was_full = car.power_w, car.full
+            if self._unseen and powered:
+                span_ms, self._unseen = min(span_ms, _LOOP_MS), False
+            elif watts and powered and span_ms >= _CONTROLLER_POLL_MS + reading_ms:
+                span_ms -= reading_ms  # so that the span's energy is metered before a slot's edge or a poll
+            double.run(span_ms, powered)
+            left_ms -= span_ms
+            if spans and spans[-1][1] == watts:
+                spans[-1] = spans[-1][0] + span_ms, watts
+            else:
+                spans.append((span_ms, watts))
+            if car.full and not was_full:
+                full_ms.append(wait_ms - left_ms)
+            board_ms = (yield span_ms) if powered else self._stay_off(span_ms)
+        news_ms = None
+        if self._stay and self._behaviour != _FAULTLESS:
+            news_ms = wait_ms + min(board_ms, double.steady_ms(self.has_power))
+        return TrueDraw(tuple(spans), tuple(full_ms), news_ms)
+
+    def play(self, event: events.ChargerEvent) -> None:
+        self._unseen = True
+        match event:
+            case events.Reset():
+                pass  # each rehearsal builds its chargers anew
+            case events.Plug():
+                self._unplug()
+                self._plug(event)
+            case events.Unplug():
+                self._unplug()
+            case events.DriverOptions() if self._stay:
+                self._requests.append(DriverRequest(**vars(event)))
+            case events.CarBehaviour():
+                self._behaviour = event
+            case events.PowerCut():
+                self._wiring.lose_board()
+                self._off_ms = max(self._off_ms, math.ceil(round(1000 * event.for_s, 3)))
+                self._stay_off(0)
+            case events.Equipment():
+                self._equipment = event
+                self._wiring.play(event)
+            case events.MeterGlitch() | events.ControllerRestart():
+                self._wiring.play(event)
+        self._set_up_car()
+
+    def next_request(self) -> DriverRequest | None:
+        """What the driver has to tell the board, once that has power."""
+        return self._requests.pop(0) if self._requests and self.has_power else None
+
+    def _stay_off(self, span_ms: int) -> int:
+        """Pass a part of a power cut, and boot the board at its end. Returns the time to its next tick."""
+        self._off_ms -= span_ms
+        self._requests = [_later(request, span_ms) for request in self._requests]
+        if self.has_power:
+            self._boards.restart(self._name)
+            self._unseen = True
+        return self._off_ms or _LOOP_MS
+
+    def _plug(self, stay: events.Plug) -> None:
+        rating = self._rating
+        self._stay, self._battery_j = stay, 0.0
+        min_a = max(round(1000 * stay.min_kw / rating.amp_w, 3), MIN_A)
+        self._wiring.double.car = Car(volts=VOLTS, min_a=min_a, room_j=0.0)
+        max_a = rating.amps_within(stay.max_kw)
+        self._requests.append(
+            DriverRequest(
+                need_kwh=stay.need_kwh if stay.max_kw else 0.0,
+                leave_in_hours=stay.stay_s / 3600,
+                max_kw=max_a * rating.amp_w / 1000 if max_a < rating.max_a else 0.0,
+                min_kw=stay.min_kw,
+                phases=rating.phases,
+                new_car=True,
+            )
+        )
+
+    def _unplug(self) -> None:
+        self._stay, self._requests = None, []
+        self._set_up_car()
+
+    def _set_up_car(self) -> None:
+        double, stay, behaviour = self._wiring.double, self._stay, self._behaviour
+        car = double.car
+        car.plugged = stay is not None and not self._equipment.plug_is_out
+        if stay:
+            battery_j = 3.6e6 * (behaviour.battery_kwh or stay.need_kwh)
+            car.room_j += battery_j - self._battery_j
+            self._battery_j = battery_j
+            car.taper_j = _TAPER_SHARE * battery_j if behaviour.battery_kwh else 0.0
+            car.phases = behaviour.phases or self._rating.phases
+            car.max_kw = min(stay.max_kw, behaviour.limit_kw or math.inf)
+            car.rise_ms, car.share = round(1000 * behaviour.delay_s), behaviour.share
+            car.ignores = behaviour.wakes_after
+            car.timer_ms = FOREVER_MS if behaviour.waits_for_timer else 0
+            car.preheat_kw = behaviour.preheat_kw or 0.0
+            car.preheat_ms = FOREVER_MS if behaviour.preheat_kw else 0
+        double.run(0)
+
+
+def _later(request: DriverRequest, span_ms: int) -> DriverRequest:
+    if request.leave_in_hours is None:
+        return request
+    return replace(request, leave_in_hours=max(request.leave_in_hours - span_ms / 3.6e6, 0))
