@@ -4,63 +4,32 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from tests.outputs.bench import BenchSite, grants_of, night_of
-from valleyfill.boardkit.compiling import compile_module
+from tests.outputs.bench import Bench, night_of
+from valleyfill.chargers.base import ConnectOptions, Purpose
+from valleyfill.chargers.hardware import Hardware
 from valleyfill.chargers.planning import Prices, Step
-from valleyfill.chargers.serial.backend import SerialBackend
-from valleyfill.links.keys import Keys
-from valleyfill.links.network import Network
-from valleyfill.simulation.emulator import emulator as emulator_module
-from valleyfill.simulation.emulator import process
-from valleyfill.simulation.emulator.emulator import Emulator
+from valleyfill.problem.fleet import Stay, fleet_from_stays
 from valleyfill.simulation.emulator.script import run_script
-
-OUTPUTS = {"openevse": {"uart": 1, "tx": 4, "rx": 5}, "pilot": {"pilot": 1, "sense": 2}}
-# The least that keeps either output busy: a car that is always there, and a controller that always agrees.
-MACHINE = b"""
-class UART:
-    def __init__(self, *_, **__):
-        self.data = b""
-    def write(self, data):
-        self.data = b"$OK 2 0 2 100" + data[-8:-4]
-        value = 0
-        for byte in self.data:
-            value ^= byte
-        self.data += ("^%02X\\r" % value).encode()
-    def read(self, _):
-        data, self.data = self.data, b""
-        return data
-    def read_u16(self):
-        return 57343
-    duty_u16 = read
-PWM = ADC = Pin = UART
-"""
+from valleyfill.simulation.real_outputs.backend import open_real_outputs
 
 
-@pytest.mark.parametrize("kind", OUTPUTS)
-def test_a_replan_with_a_minimum_rate_fits_beside_the_output(kind, monkeypatch):
-    def options(heap_bytes, imports):
-        imports = ["machine" if name == "vfcharger.service" else name for name in imports]
-        modules = {"machine.mpy": compile_module("machine.py", MACHINE)}
-        return process.machine_options(heap_bytes, [*imports, f"vfcharger.{kind}"], modules)
-
-    monkeypatch.setattr(emulator_module, "machine_options", options)
-    night, keys, settings = night_of(slots=96), Keys.ephemeral(), {"output": {"kind": kind, **OUTPUTS[kind]}}
-    with (
-        Emulator({"ev": []}, keys, heap_kib=48, settings=settings, real_time=False) as emulator,
-        Network(emulator.urls, keys) as network,
-    ):
-        chargers = BenchSite(SerialBackend(network))
-        for _ in range(20):
-            emulator.advance(0.3)
-            status = chargers.poll(night, night.start_s)
-        assert status.wants_energy[0]
-        planners = chargers.planners(night, 0, np.arange(1))[1]
+@pytest.mark.parametrize("output", ["openevse", "pilot"])
+def test_a_replan_with_a_minimum_rate_fits_beside_the_output(output):
+    fleet = fleet_from_stays({"ev": [Stay(0, 1, 20, 3.7, 0)]}, ["bus"])
+    hardware = Hardware(chargers="emulated", heap_kib=48)
+    with open_real_outputs(ConnectOptions(hardware, Purpose.REHEARSAL, fleet, 96, output=output)) as backend:
+        bench = Bench(night_of(slots=96), backend)
+        bench.plug(need_kwh=20, max_kw=3.7)
+        bench.to(1)
+        assert bench.poll().wants_energy[0]
+        planners = bench.replan(1)
         planners.begin()
-        sums = planners.update(Step(0.1, relaxed=(0, 0)), (Prices(np.cos(np.arange(96)), np.zeros((0, 96))),))
+        sums = planners.update(Step(0.1, relaxed=(0, 0)), (Prices(np.cos(np.arange(95)), np.zeros((0, 95))),))
         assert sums.kw.sum() / 4 == approx(20, abs=0.01)
-        assert chargers.grant(night, grants_of(night, sums.kw[0])).all()
-        print(kind, emulator.heaps())
+        bench.commit(sums.kw[0], 1)
+        bench.to(96)
+        assert bench.drawn().sum() / 4 > 15  # the output rounds each slot's current down
+        print(output, planners.figures())
 
 
 def test_the_rapi_output_runs_on_micropython():

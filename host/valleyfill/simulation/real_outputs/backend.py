@@ -6,7 +6,7 @@ from typing import Any
 
 from valleyfill.chargers.base import Backend, ConnectOptions, PlanRequest
 from valleyfill.chargers.planning import Planners
-from valleyfill.chargers.requests import Acknowledged, R, Refused, Request, Simulate, TrueDraw, Watch
+from valleyfill.chargers.requests import Acknowledged, Poll, R, Refused, Request, Simulate, TrueDraw, Watch
 from valleyfill.errors import ValleyfillError
 from valleyfill.simulation.real_outputs.boards import Boards
 from valleyfill.simulation.real_outputs.charger import RehearsedCharger
@@ -18,7 +18,7 @@ from vfcharger.outputs import FOREVER_MS
 
 @contextmanager
 def open_real_outputs(options: ConnectOptions, max_tick_ms: int = FOREVER_MS) -> Iterator[Backend]:
-    """A stand-in for each charger of the fleet. With `max_tick_ms`, no quiet stretch is skipped."""
+    """A stand-in for each charger of the fleet. `max_tick_ms` limits each tick, for comparison."""
     rated = ratings(options.fleet, options.output)
     wirings = {name: WIRINGS[options.output](rating) for name, rating in rated.items()}
     settings = {name: rating.settings() | wirings[name].pins for name, rating in rated.items()}
@@ -53,16 +53,32 @@ class _RealOutputs(Backend):
     def send(self, requests: Mapping[str, Request[R]]) -> dict[str, R | Refused]:
         own: dict[str, Any] = {name: request for name, request in requests.items() if name in self._chargers}
         example = next(iter(own.values()), None)
-        if not isinstance(example, Simulate | Watch):
-            return self._boards.send({name: own[name] for name in own if self._chargers[name].has_power})
-        replies: dict[str, Any] = self._wait({name: own[name].wait_ms for name in own if own[name].wait_ms})
+        if isinstance(example, Watch):
+            return self._watch(own)
         if isinstance(example, Simulate):
-            for name, request in own.items():
-                if request.event:
-                    self._chargers[name].play(request.event)
-            replies = dict.fromkeys(own, Acknowledged())
-        self._let_drivers_speak(own)
-        return replies
+            return self._simulate(own)
+        powered = {name: request for name, request in own.items() if self._chargers[name].has_power}
+        if isinstance(example, Poll):
+            for name in powered:
+                self._chargers[name].note_poll()
+        return self._boards.send(powered)
+
+    def _watch(self, requests: Mapping[str, Watch]) -> dict[str, Any]:
+        wait_ms = {name: request.wait_ms for name, request in requests.items()}
+        busy = {name: span_ms for name, span_ms in wait_ms.items() if not self._chargers[name].skip(span_ms)}
+        drawn = self._wait(busy)
+        return {name: drawn.get(name) or TrueDraw(((span_ms, 0),)) for name, span_ms in wait_ms.items()}
+
+    def _simulate(self, requests: Mapping[str, Simulate]) -> dict[str, Any]:
+        left_ms = {name: self._chargers[name].take_skipped_ms() + requests[name].wait_ms for name in requests}
+        while left_ms := {name: span_ms for name, span_ms in left_ms.items() if span_ms}:
+            for name, draw in self._wait(left_ms).items():
+                left_ms[name] -= sum(span_ms for span_ms, _ in draw.spans)
+        for name, request in requests.items():
+            if request.event:
+                self._chargers[name].play(request.event)
+        self._let_drivers_speak(requests)
+        return dict.fromkeys(requests, Acknowledged())
 
     def _wait(self, wait_ms: Mapping[str, int]) -> dict[str, TrueDraw]:
         """Each charger goes at its own pace, but the next tick of every board is sent in one batch."""
@@ -77,6 +93,7 @@ class _RealOutputs(Backend):
                 except StopIteration as end:
                     drawn[name] = end.value
             steady_ms = self._boards.tick(ticks)
+        self._let_drivers_speak(wait_ms)
         return drawn
 
     def _let_drivers_speak(self, ids: Collection[str]) -> None:

@@ -16,6 +16,8 @@ _FAULTLESS = events.CarBehaviour()
 _TAPER_SHARE = 0.1  # a battery whose size is stated tapers over this last part of its charge
 _LOOP_MS = 20  # a real board ticks this often
 _CONTROLLER_POLL_MS = 1000  # a board reads its controller after any tick of this length
+_NOTICE_MS = 2000  # for this long after an event, the board is ticked often enough to notice it
+_IDLE_AFTER_MS = 300000  # by then a board has given up waiting for a car that has left
 
 # A wait yields each tick for the board, in milliseconds, and is sent the reply of `Boards.tick`.
 Wait = Generator[int, int, TrueDraw]
@@ -34,27 +36,48 @@ class RehearsedCharger:
         self._battery_j = 0.0  # all that the present car takes in its stay
         self._requests: list[DriverRequest] = []  # that the driver has yet to give to the board
         self._off_ms = 0  # how much longer the board has no power
-        self._unseen = True  # something has happened since the board's last tick
+        self._quiet_ms = 0  # since the last event or boot
+        self._knows_time = False  # the board has been polled since it booted
+        self._skipped_ms = 0  # how far the board and the doubles of an idle charger lag behind
 
     @property
     def has_power(self) -> bool:
         return not self._off_ms
 
+    def skip(self, wait_ms: int) -> bool:
+        """Put a wait off if it can change nothing but the board's clock. Returns whether that is so."""
+        idle = not self._stay and self._knows_time and self.has_power and self._quiet_ms >= _IDLE_AFTER_MS
+        self._skipped_ms += wait_ms * idle
+        return idle
+
+    def take_skipped_ms(self) -> int:
+        """The time that must be waited before an event is played."""
+        skipped_ms, self._skipped_ms = self._skipped_ms, 0
+        return skipped_ms
+
+    def note_poll(self) -> None:
+        """A poll sets the board's clock, which makes up for all that was skipped."""
+        self._knows_time, self._skipped_ms = True, 0
+
     def wait(self, wait_ms: int) -> Wait:
-        """The board is ticked only when it or a double would change, and as the wait ends."""
+        """The board is ticked only when it or a double would change, and as the wait ends.
+
+        The wait ends early if the board's power comes back while a driver has a request for it.
+        """
         double, spans, full_ms = self._wiring.double, list[tuple[int, float]](), list[int]()
         car, left_ms, reading_ms = double.car, wait_ms, self._boards.reading_ms
         board_ms = self._off_ms or (yield 0)
-        while left_ms:
+        while left_ms and not (self._requests and self.has_power):
             powered = not self._off_ms
             span_ms = min(left_ms, board_ms, double.steady_ms(powered), self._max_tick_ms)
             watts, was_full = car.power_w, car.full
-            if self._unseen and powered:
-                span_ms, self._unseen = min(span_ms, _LOOP_MS), False
+            if powered and self._quiet_ms < _NOTICE_MS:
+                span_ms = min(span_ms, _CONTROLLER_POLL_MS if self._quiet_ms else _LOOP_MS)
             elif watts and powered and span_ms >= _CONTROLLER_POLL_MS + reading_ms:
                 span_ms -= reading_ms  # so that the span's energy is metered before a slot's edge or a poll
             double.run(span_ms, powered)
             left_ms -= span_ms
+            self._quiet_ms += span_ms
             if spans and spans[-1][1] == watts:
                 spans[-1] = spans[-1][0] + span_ms, watts
             else:
@@ -64,11 +87,11 @@ class RehearsedCharger:
             board_ms = (yield span_ms) if powered else self._stay_off(span_ms)
         news_ms = None
         if self._stay and self._behaviour != _FAULTLESS:
-            news_ms = wait_ms + min(board_ms, double.steady_ms(self.has_power))
+            news_ms = wait_ms - left_ms + min(board_ms, double.steady_ms(self.has_power))
         return TrueDraw(tuple(spans), tuple(full_ms), news_ms)
 
     def play(self, event: events.ChargerEvent) -> None:
-        self._unseen = True
+        self._quiet_ms = 0
         match event:
             case events.Reset():
                 pass  # each rehearsal builds its chargers anew
@@ -102,7 +125,7 @@ class RehearsedCharger:
         self._requests = [_later(request, span_ms) for request in self._requests]
         if self.has_power:
             self._boards.restart(self._name)
-            self._unseen = True
+            self._quiet_ms, self._knows_time = 0, False
         return self._off_ms or _LOOP_MS
 
     def _plug(self, stay: events.Plug) -> None:
