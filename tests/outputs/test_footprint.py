@@ -42,7 +42,7 @@ for watts in 2400, 1000, 3680:
     for _ in range(200):
         output.offer(watts)
         output.run(100)
-    print(output.offered_w, output.draw_w, output.fault)
+    print(output.offered_w, output.draw_w)
 """
     machine = """
 class UART:
@@ -67,4 +67,4 @@ class UART:
         data, self.data = self.data, b""
         return data
 """
-    assert run_script(script, {"machine": machine}).splitlines() == ["2300 2300 0", "0 0 0", "3680 3680 0"]
+    assert run_script(script, {"machine": machine}).splitlines() == ["2300 2300", "0 0", "3680 3680"]

@@ -3,11 +3,13 @@
 import math
 from threading import Event
 
+import numpy as np
 import pytest
 
 from tests.live.street import car, fault, street
+from tests.outputs.bench import BenchSite, grants_of
 from valleyfill.chargers.hardware import Hardware
-from valleyfill.chargers.simulated_events import CarBehaviour, DriverOptions, Equipment, Plug
+from valleyfill.chargers.simulated_events import CarBehaviour, DriverOptions, EquipmentState, Plug
 from valleyfill.errors import InputError
 from valleyfill.inputs.load import load_scenario
 from valleyfill.simulation.clock import SimulatedClock
@@ -88,7 +90,7 @@ def test_a_car_preheats_before_each_departure_and_a_plug_is_put_back(scenario, s
     warm, cold = CarBehaviour(preheat_kw=3), CarBehaviour()
     assert in_hours(scenario, drawn(scenario, script(text)).events) == [
         *[(3.5, warm), (4, cold), (9.5, warm), (10, cold)],
-        *[(1, Equipment(plug_is_out=True)), (1.01, Equipment())],
+        *[(1, EquipmentState(plug_is_out=True)), (1.01, EquipmentState())],
     ]
 
 
@@ -125,3 +127,18 @@ def test_the_clock_stops_for_whatever_a_real_run_would_act_on(scenario, script):
         stops_s = [clock.now() - night.start_s for _ in clock.polls(night, 10, Event(), next_s)]
     assert stops_s == sorted(set(stops_s)) and len(stops_s) < 50
     assert {610, 790, 1810, 2510, 3600, 3610} <= set(stops_s)
+
+
+@pytest.mark.parametrize("chargers", ["model", "emulated"])
+def test_the_clock_stops_soon_after_a_board_has_found_its_car_full(scenario, script, chargers):
+    night, fleet = scenario.horizon, scenario.fleet.select(np.array([1]))
+    faults = script(fault("full_car", ids=["b"], kwh=1))
+    with simulate(fleet, night.slots, Hardware(chargers=chargers), output="openevse") as simulator:
+        clock = SimulatedClock(simulator, fleet, night, faults, night.start_s, "openevse")
+        site, stops = BenchSite(simulator, fleet), []
+        for _ in clock.polls(night, 2, Event(), lambda: math.inf):
+            stops.append((clock.now(), site.poll(night, clock.now()).full[0]))
+            site.grant(night, grants_of(night, [], lease=0, fallback_kw=7.36))
+        [(_, full_s)] = clock.observe(night).full
+    assert 0 < next(at_s for at_s, full in stops if full) - full_s <= 126  # a board waits up to two minutes
+    assert len(stops) < 80

@@ -13,7 +13,7 @@ from valleyfill.chargers.simulated_events import (
     CarBehaviour,
     ControllerRestart,
     DriverOptions,
-    Equipment,
+    EquipmentState,
     MeterGlitch,
     Plug,
     PowerCut,
@@ -24,7 +24,7 @@ from valleyfill.simulation.doubles.openevse import Controller
 from valleyfill.simulation.events import Event
 from valleyfill.simulation.real_outputs.backend import open_real_outputs
 from valleyfill.simulation.real_outputs.model_boards import ModelBoards
-from valleyfill.simulation.real_outputs.rating import Rating
+from valleyfill.simulation.real_outputs.rating import ChargerRating
 
 BOTH = pytest.mark.parametrize("output", ["openevse", "pilot"])
 SLOT_S = 120
@@ -71,7 +71,7 @@ def true_kwh(bench):
 def eventful_night(bench):
     play(bench, 2.5, (1.3, CarBehaviour(delay_s=12, share=0.9)))
     statuses = [bench.poll()]
-    play(bench, 5, (3.2, Equipment(plug_is_out=True)), (3.3, Equipment()), (4.4, PowerCut(45)))
+    play(bench, 5, (3.2, EquipmentState(plug_is_out=True)), (3.3, EquipmentState()), (4.4, PowerCut(45)))
     statuses.append(bench.poll())
     play(bench, 8)
     told = [(each.stale[0], each.plugged[0], each.draw_kw[0], each.fault[0]) for each in statuses]
@@ -125,7 +125,7 @@ def test_a_car_follows_late_in_steps_of_current_and_is_full_at_its_need(charger,
     ],
 )
 def test_a_board_is_set_up_for_its_row(output, phases, kw, amps):
-    assert Rating(output, phases, kw).max_a == amps
+    assert ChargerRating(output, phases, kw).max_a == amps
 
 
 @BOTH
@@ -162,10 +162,10 @@ def test_only_a_controller_carries_on_while_its_board_has_no_power(charger, outp
         ("pilot", CarBehaviour(waits_for_timer=True), 0),
         ("pilot", CarBehaviour(battery_kwh=0.4), 0),
         ("openevse", CarBehaviour(phases=1), 3.68),
-        ("openevse", Equipment(plug_is_out=True), 0),
-        ("openevse", Equipment(stopped_by_button=True), 0),
-        ("openevse", Equipment(cap_a=10), 6.9),
-        ("pilot", Equipment(pilot_is_shorted=True), 0),
+        ("openevse", EquipmentState(plug_is_out=True), 0),
+        ("openevse", EquipmentState(stopped_by_button=True), 0),
+        ("openevse", EquipmentState(cap_a=10), 6.9),
+        ("pilot", EquipmentState(pilot_is_shorted=True), 0),
     ],
 )
 def test_a_lasting_fault_changes_the_draw_until_it_ends(charger, output, fault, kw):

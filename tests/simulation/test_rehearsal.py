@@ -4,13 +4,16 @@ import csv
 import json
 from collections import defaultdict
 from datetime import datetime
+from itertools import pairwise
 from threading import Event
 
 import pytest
 from pytest import approx
 
 from tests.live.street import car, drawn_kwh, fault, rehearse, street
-from tests.outputs.bench import Bench, ServiceBackend
+from tests.outputs.bench import Bench, ServiceBackend, one_charger
+from valleyfill.chargers.base import ConnectOptions, Purpose
+from valleyfill.chargers.connect import connect
 from valleyfill.chargers.hardware import Hardware
 from valleyfill.chargers.model.backend import ModelBackend
 from valleyfill.chargers.serial.live import in_process, send_packed
@@ -62,7 +65,7 @@ def test_the_command_writes_what_the_cars_truly_drew(valleyfill, folder):
         for row in csv.DictReader(file):
             rows[row["id"]].append((datetime.fromisoformat(row["time"]).timestamp(), float(row["kw"])))
     true_kwh = {
-        name: sum(kw * (to_s - from_s) for (from_s, kw), (to_s, _) in zip(own, own[1:], strict=False)) / 3600
+        name: sum(kw * (to_s - from_s) for (from_s, kw), (to_s, _) in pairwise(own)) / 3600
         for name, own in rows.items()
     }
     assert true_kwh == approx(drawn_kwh(folder / "out"), abs=0.02)
@@ -98,12 +101,14 @@ def test_a_rehearsal_repeats_itself_and_its_truth_outlives_the_coordinator(folde
         assert resumed.power[name][: len(changes)] == changes == one.power[name][: len(changes)]
 
 
-def test_a_simulated_car_reports_every_change_of_a_long_wait():
-    bench = Bench()
-    bench.plug()
-    bench.now(CarBehaviour, delay_s=30)
-    bench.commit([1, 2, 3, 4, 3, 2, 5, 5])
-    bench.to(8, At(bench.at(7.5), 0, PowerCut(100)))
+@pytest.mark.parametrize("hardware", [Hardware(), Hardware(chargers="emulated", heap_kib=48)])
+def test_a_simulated_car_reports_every_change_of_a_long_wait(hardware):
+    with connect(ConnectOptions(hardware, Purpose.REHEARSAL, one_charger(), 8)) as backend:
+        bench = Bench(backend=backend)
+        bench.plug()
+        bench.now(CarBehaviour, delay_s=30)
+        bench.commit([1, 2, 3, 4, 3, 2, 5, 5])
+        bench.to(8, At(bench.at(7.5), 0, PowerCut(100)))
     power, _ = bench.simulator.trace.of_night(bench.night)
     assert [(time_s - bench.at(0), kw) for time_s, kw in power["ev"]] == [
         *[(30, 1), (930, 2), (1830, 3), (2730, 4)],

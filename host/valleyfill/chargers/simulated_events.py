@@ -63,7 +63,7 @@ class DriverOptions:
 
 
 @dataclass(frozen=True)
-class Equipment:
+class EquipmentState:
     """The state of the cable and of the charge controller from now on. The defaults are faultless."""
 
     plug_is_out: bool = False  # but the car has not left
@@ -89,9 +89,11 @@ EVENT_KINDS: dict[str, type] = {
     "car_behaviour": CarBehaviour,
     "power_cut": PowerCut,
     "driver_options": DriverOptions,
-    "equipment": Equipment,
+    "equipment": EquipmentState,
     "meter_glitch": MeterGlitch,
     "controller_restart": ControllerRestart,
 }
 _OfAnyOutput = Reset | Plug | Unplug | CarBehaviour | PowerCut | DriverOptions
-ChargerEvent = Annotated[_OfAnyOutput | Equipment | MeterGlitch | ControllerRestart, one_of(**EVENT_KINDS)]
+ChargerEvent = Annotated[
+    _OfAnyOutput | EquipmentState | MeterGlitch | ControllerRestart, one_of(**EVENT_KINDS)
+]

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from valleyfill.arrays import Floats
-from valleyfill.chargers.simulated_events import DriverOptions, Equipment, Plug, PowerCut, Unplug
+from valleyfill.chargers.simulated_events import DriverOptions, EquipmentState, Plug, PowerCut, Unplug
 from valleyfill.live.coordinator import SETTLING_S
 from valleyfill.live.nights import drivers_on, nth_night, number_at
 from valleyfill.live.rehearsed_night import RehearsedNight
@@ -129,4 +129,4 @@ def _in_good_time(event: Event, night: Horizon) -> Event:
 
 
 def _pulls_plug(what: object) -> bool:
-    return isinstance(what, Unplug) or (isinstance(what, Equipment) and what.plug_is_out)
+    return isinstance(what, Unplug) or (isinstance(what, EquipmentState) and what.plug_is_out)

@@ -13,7 +13,7 @@ from valleyfill.chargers import simulated_events as happens
 from valleyfill.chargers.simulated_events import (
     CarBehaviour,
     DriverOptions,
-    Equipment,
+    EquipmentState,
     Plug,
     PowerCut,
     Unplug,
@@ -104,10 +104,10 @@ def _changed_state(fault: Fault) -> tuple[type, dict[str, Any]] | None:
         "timer_car": (CarBehaviour, {"waits_for_timer": True}),
         "single_phase_car": (CarBehaviour, {"phases": 1}),
         "preheat": (CarBehaviour, {"preheat_kw": fault.kw}),
-        "reseat_plug": (Equipment, {"plug_is_out": True}),
-        "short_pilot": (Equipment, {"pilot_is_shorted": True}),
-        "stop_button": (Equipment, {"stopped_by_button": True}),
-        "capped_controller": (Equipment, {"cap_a": fault.amps}),
+        "reseat_plug": (EquipmentState, {"plug_is_out": True}),
+        "short_pilot": (EquipmentState, {"pilot_is_shorted": True}),
+        "stop_button": (EquipmentState, {"stopped_by_button": True}),
+        "capped_controller": (EquipmentState, {"cap_a": fault.amps}),
     }
     return changes.get(fault.kind)
 

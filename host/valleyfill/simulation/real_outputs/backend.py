@@ -10,9 +10,9 @@ from valleyfill.chargers.requests import Acknowledged, Poll, R, Refused, Request
 from valleyfill.errors import ValleyfillError
 from valleyfill.simulation.real_outputs.boards import Boards
 from valleyfill.simulation.real_outputs.charger import RehearsedCharger
+from valleyfill.simulation.real_outputs.harness import HARNESSES
 from valleyfill.simulation.real_outputs.model_boards import ModelBoards
 from valleyfill.simulation.real_outputs.rating import ratings
-from valleyfill.simulation.real_outputs.wiring import WIRINGS
 from vfcharger.outputs import FOREVER_MS
 
 
@@ -20,18 +20,18 @@ from vfcharger.outputs import FOREVER_MS
 def open_real_outputs(options: ConnectOptions, max_tick_ms: int = FOREVER_MS) -> Iterator[Backend]:
     """A stand-in for each charger of the fleet. `max_tick_ms` limits each tick, for comparison."""
     rated = ratings(options.fleet, options.output)
-    wirings = {name: WIRINGS[options.output](rating) for name, rating in rated.items()}
-    settings = {name: rating.settings() | wirings[name].pins for name, rating in rated.items()}
+    harnesses = {name: HARNESSES[options.output](rating) for name, rating in rated.items()}
+    settings = {name: rating.settings() | harnesses[name].pins for name, rating in rated.items()}
     with ExitStack() as stack:
         boards: Boards
         if options.hardware.chargers == "emulated" and rated:
             from valleyfill.simulation.real_outputs.emulated_boards import emulated_boards
 
-            boards = stack.enter_context(emulated_boards(options, settings, wirings))
+            boards = stack.enter_context(emulated_boards(options, settings, harnesses))
         else:
-            boards = ModelBoards(options.output, settings, wirings, options.hardware.slice_rows)
+            boards = ModelBoards(options.output, settings, harnesses, options.hardware.slice_rows)
         chargers = {
-            name: RehearsedCharger(name, rating, wirings[name], boards, max_tick_ms)
+            name: RehearsedCharger(name, rating, harnesses[name], boards, max_tick_ms)
             for name, rating in rated.items()
         }
         yield _RealOutputs(boards, chargers)

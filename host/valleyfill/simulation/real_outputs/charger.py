@@ -8,8 +8,8 @@ from valleyfill.chargers import simulated_events as events
 from valleyfill.chargers.requests import DriverRequest, TrueDraw
 from valleyfill.simulation.doubles.car import Car
 from valleyfill.simulation.real_outputs.boards import Boards
-from valleyfill.simulation.real_outputs.rating import MIN_A, VOLTS, Rating
-from valleyfill.simulation.real_outputs.wiring import Wiring
+from valleyfill.simulation.real_outputs.harness import Harness
+from valleyfill.simulation.real_outputs.rating import MIN_A, VOLTS, ChargerRating
 from vfcharger.outputs import FOREVER_MS
 
 _FAULTLESS = events.CarBehaviour()
@@ -27,16 +27,22 @@ class RehearsedCharger:
     """`max_tick_ms` makes the board tick at least so often, as a real one does."""
 
     def __init__(
-        self, name: str, rating: Rating, wiring: Wiring, boards: Boards, max_tick_ms: int = FOREVER_MS
+        self,
+        name: str,
+        rating: ChargerRating,
+        harness: Harness,
+        boards: Boards,
+        max_tick_ms: int = FOREVER_MS,
     ) -> None:
-        self._name, self._rating, self._wiring, self._boards = name, rating, wiring, boards
+        self._name, self._rating, self._harness, self._boards = name, rating, harness, boards
         self._max_tick_ms = max_tick_ms
-        self._behaviour, self._equipment = _FAULTLESS, events.Equipment()
+        self._behaviour, self._equipment = _FAULTLESS, events.EquipmentState()
         self._stay: events.Plug | None = None
         self._battery_j = 0.0  # all that the present car takes in its stay
         self._requests: list[DriverRequest] = []  # that the driver has yet to give to the board
         self._off_ms = 0  # how much longer the board has no power
         self._quiet_ms = 0  # since the last event or boot
+        self._board_acts_ms = 0  # until the board does something of its own accord, if above 0
         self._knows_time = False  # the board has been polled since it booted
         self._skipped_ms = 0  # how far the board and the doubles of an idle charger lag behind
 
@@ -64,11 +70,13 @@ class RehearsedCharger:
 
         The wait ends early if the board's power comes back while a driver has a request for it.
         """
-        double, spans, full_ms = self._wiring.double, list[tuple[int, float]](), list[int]()
+        double, spans, full_ms = self._harness.double, list[tuple[int, float]](), list[int]()
         car, left_ms, reading_ms = double.car, wait_ms, self._boards.reading_ms
         board_ms = self._off_ms or (yield 0)
         while left_ms and not (self._requests and self.has_power):
             powered = not self._off_ms
+            if board_ms > _CONTROLLER_POLL_MS:  # a shorter time is only that of its next reading
+                self._board_acts_ms = board_ms
             span_ms = min(left_ms, board_ms, double.steady_ms(powered), self._max_tick_ms)
             watts, was_full = car.power_w, car.full
             if powered and self._quiet_ms < _NOTICE_MS:
@@ -78,6 +86,7 @@ class RehearsedCharger:
             double.run(span_ms, powered)
             left_ms -= span_ms
             self._quiet_ms += span_ms
+            self._board_acts_ms -= span_ms
             if spans and spans[-1][1] == watts:
                 spans[-1] = spans[-1][0] + span_ms, watts
             else:
@@ -87,7 +96,8 @@ class RehearsedCharger:
             board_ms = (yield span_ms) if powered else self._stay_off(span_ms)
         news_ms = None
         if self._stay and self._behaviour != _FAULTLESS:
-            news_ms = wait_ms - left_ms + min(board_ms, double.steady_ms(self.has_power))
+            acts_ms = board_ms if board_ms > _CONTROLLER_POLL_MS else self._board_acts_ms
+            news_ms = wait_ms - left_ms + min(car.steady_ms(), acts_ms if acts_ms > 0 else FOREVER_MS)
         return TrueDraw(tuple(spans), tuple(full_ms), news_ms)
 
     def play(self, event: events.ChargerEvent) -> None:
@@ -105,14 +115,14 @@ class RehearsedCharger:
             case events.CarBehaviour():
                 self._behaviour = event
             case events.PowerCut():
-                self._wiring.lose_board()
+                self._harness.lose_board()
                 self._off_ms = max(self._off_ms, math.ceil(round(1000 * event.for_s, 3)))
                 self._stay_off(0)
-            case events.Equipment():
+            case events.EquipmentState():
                 self._equipment = event
-                self._wiring.play(event)
+                self._harness.play(event)
             case events.MeterGlitch() | events.ControllerRestart():
-                self._wiring.play(event)
+                self._harness.play(event)
         self._set_up_car()
 
     def next_request(self) -> DriverRequest | None:
@@ -132,7 +142,7 @@ class RehearsedCharger:
         rating = self._rating
         self._stay, self._battery_j = stay, 0.0
         min_a = max(round(1000 * stay.min_kw / rating.amp_w, 3), MIN_A)
-        self._wiring.double.car = Car(volts=VOLTS, min_a=min_a, room_j=0.0)
+        self._harness.double.car = Car(volts=VOLTS, min_a=min_a, room_j=0.0)
         max_a = rating.amps_within(stay.max_kw)
         self._requests.append(
             DriverRequest(
@@ -150,7 +160,7 @@ class RehearsedCharger:
         self._set_up_car()
 
     def _set_up_car(self) -> None:
-        double, stay, behaviour = self._wiring.double, self._stay, self._behaviour
+        double, stay, behaviour = self._harness.double, self._stay, self._behaviour
         car = double.car
         car.plugged = stay is not None and not self._equipment.plug_is_out
         if stay:

@@ -9,36 +9,36 @@ from valleyfill.links.network import Network
 from valleyfill.simulation.emulator.backend import EmulatedBackend, start_stand_ins
 from valleyfill.simulation.emulator.emulator import Emulator
 from valleyfill.simulation.real_outputs.boards import Boards
-from valleyfill.simulation.real_outputs.wiring import Wiring
+from valleyfill.simulation.real_outputs.harness import Harness
 
 _REPLY_MS = 1  # what a command and its reply take on the UART
 
 
 @contextmanager
 def emulated_boards(
-    options: ConnectOptions, settings: Mapping[str, dict[str, Any]], wirings: Mapping[str, Wiring]
+    options: ConnectOptions, settings: Mapping[str, dict[str, Any]], harnesses: Mapping[str, Harness]
 ) -> Iterator[Boards]:
     with start_stand_ins(options, settings) as (emulator, network):
-        yield _EmulatedBoards(network, emulator, wirings)
+        yield _EmulatedBoards(network, emulator, harnesses)
 
 
 class _EmulatedBoards(EmulatedBackend, Boards):
     reading_ms = 20 * _REPLY_MS  # each command takes a tick
 
-    def __init__(self, network: Network, emulator: Emulator, wirings: Mapping[str, Wiring]) -> None:
+    def __init__(self, network: Network, emulator: Emulator, harnesses: Mapping[str, Harness]) -> None:
         super().__init__(network)
-        self._emulator, self._wirings = emulator, wirings
+        self._emulator, self._harnesses = emulator, harnesses
         self._awaiting: dict[str, bool] = {}
 
     def tick(self, elapsed_ms: Mapping[str, int]) -> dict[str, int]:
-        wirings, steady_ms = self._wirings, {}
-        ticks = {name: (ms, wirings[name].to_board() if ms else b"") for name, ms in elapsed_ms.items()}
+        harnesses, steady_ms = self._harnesses, {}
+        ticks = {name: (ms, harnesses[name].to_board() if ms else b"") for name, ms in elapsed_ms.items()}
         for name, (span_ms, sent) in self._emulator.tick_outputs(ticks).items():
             if elapsed_ms[name]:
-                self._awaiting[name] = wirings[name].from_board(sent)
+                self._awaiting[name] = harnesses[name].from_board(sent)
             steady_ms[name] = _REPLY_MS if self._awaiting.get(name) else span_ms
         return steady_ms
 
     def restart(self, name: str) -> None:
-        self._wirings[name].to_board()  # what was sent to a board without power is lost
+        self._harnesses[name].to_board()  # what was sent to a board without power is lost
         self._emulator.restart(name)

@@ -10,7 +10,7 @@ from valleyfill.chargers.model.backend import MAX_SLOTS, MemoryStore, ModelBacke
 from valleyfill.chargers.requests import R, Refused, Request
 from valleyfill.chargers.serial.live import in_process, send_packed
 from valleyfill.simulation.real_outputs.boards import Boards
-from valleyfill.simulation.real_outputs.wiring import Wiring
+from valleyfill.simulation.real_outputs.harness import Harness
 from vfcharger.control.service import ControlService
 
 _OUTPUT_CLASSES = {"openevse": "OpenEvse", "pilot": "Pilot"}
@@ -23,11 +23,11 @@ class ModelBoards(ModelBackend, Boards):
         self,
         output: str,
         settings: Mapping[str, dict[str, Any]],
-        wirings: Mapping[str, Wiring],
+        harnesses: Mapping[str, Harness],
         slice_rows: int | None,
     ) -> None:
         super().__init__(settings, slice_rows)
-        self._settings, self._wirings, self._machine = settings, wirings, _Machine()
+        self._settings, self._harnesses, self._machine = settings, harnesses, _Machine()
         self._output_class = getattr(_import_over(self._machine, output), _OUTPUT_CLASSES[output])
         self._stores = {name: MemoryStore() for name in settings}
         for name in settings:
@@ -41,13 +41,13 @@ class ModelBoards(ModelBackend, Boards):
         for name, span_ms in elapsed_ms.items():
             service = self.services[name]
             if span_ms:
-                self._machine.double = self._wirings[name].double
+                self._machine.double = self._harnesses[name].double
                 service.tick(span_ms)
             steady_ms[name] = service.steady_ms()
         return steady_ms
 
     def restart(self, name: str) -> None:
-        self._machine.double = self._wirings[name].double
+        self._machine.double = self._harnesses[name].double
         output, planner = self._output_class(self._settings[name]), SimpleNamespace(stays=[])
         self.services[name] = ControlService(output, self._stores[name], planner, MAX_SLOTS)
 

@@ -16,7 +16,7 @@ _NAMEPLATE_ROUNDING = 1.01  # a charger of 16 A on three phases is sold as 11 kW
 
 
 @dataclass(frozen=True)
-class Rating:
+class ChargerRating:
     output: str
     phases: int
     max_kw: float  # as the fleet file gives it
@@ -40,10 +40,10 @@ class Rating:
         return {"kind": self.output, "volts": VOLTS, "phases": self.phases, "max_amps": max_amps}
 
 
-def ratings(fleet: Fleet, output: str) -> dict[str, Rating]:
+def ratings(fleet: Fleet, output: str) -> dict[str, ChargerRating]:
     """By id. Warns of chargers whose power no control pilot can signal."""
     rows = zip(fleet.ids, fleet.phases.tolist(), fleet.highest(fleet.max_kw).tolist(), strict=True)
-    rated = {name: Rating(output, phases, max_kw) for name, phases, max_kw in rows}
+    rated = {name: ChargerRating(output, phases, max_kw) for name, phases, max_kw in rows}
     amps = {name: rating.amps_within(rating.max_kw) for name, rating in rated.items()}
     if weak := [name for name in amps if amps[name] < MIN_A]:
         log.warning("%s: max_kw is below %d A, so a real output cannot charge there", abbreviate(weak), MIN_A)

@@ -1,20 +1,20 @@
-"""What a board's pins lead to, for each real output: the doubles, and the faults that can befall them."""
+"""The wiring harness of each real output: the doubles that a board's pins lead to, and their faults."""
 
 import struct
 from typing import Any, Protocol
 
-from valleyfill.chargers.simulated_events import ControllerRestart, Equipment, MeterGlitch
+from valleyfill.chargers.simulated_events import ControllerRestart, EquipmentState, MeterGlitch
 from valleyfill.simulation.doubles.car import Car
 from valleyfill.simulation.doubles.openevse import Controller
 from valleyfill.simulation.doubles.pilot import PilotCircuit
-from valleyfill.simulation.real_outputs.rating import Rating
+from valleyfill.simulation.real_outputs.rating import ChargerRating
 from vfcharger.outputs import FOREVER_MS
 
 _FULL_SCALE, _SUPPLY_V = 0xFFFF, 12
 _SIGNAL = struct.Struct("<cH")  # as emulator/onboard/pins.py writes them: the pin, and its value
 
 
-class Wiring(Protocol):
+class Harness(Protocol):
     """A board in this process uses `double` as its peripherals. An emulated one exchanges bytes with it."""
 
     pins: dict[str, int]  # for the board's settings
@@ -31,13 +31,13 @@ class Wiring(Protocol):
     def lose_board(self) -> None:
         """The board has lost its power."""
 
-    def play(self, event: Equipment | MeterGlitch | ControllerRestart) -> None: ...
+    def play(self, event: EquipmentState | MeterGlitch | ControllerRestart) -> None: ...
 
 
-class OpenEvseWiring:
-    def __init__(self, rating: Rating) -> None:
+class OpenEvseHarness:
+    def __init__(self, rating: ChargerRating) -> None:
         self.pins = {"uart": 1, "tx": 4, "rx": 5}
-        self._rated_a, self._equipment = int(rating.max_a), Equipment()
+        self._rated_a, self._equipment = int(rating.max_a), EquipmentState()
         self.double = Controller(Car(plugged=False), self._rated_a, three_phase=rating.phases == 3)
         self._stopped_car: Car | None = None
 
@@ -52,7 +52,7 @@ class OpenEvseWiring:
     def lose_board(self) -> None:
         """The controller has its own supply, and carries on."""
 
-    def play(self, event: Equipment | MeterGlitch | ControllerRestart) -> None:
+    def play(self, event: EquipmentState | MeterGlitch | ControllerRestart) -> None:
         controller = self.double
         if isinstance(event, MeterGlitch):
             controller.glitch_meter()
@@ -75,8 +75,8 @@ class OpenEvseWiring:
             self._stopped_car = car if to_stop else None
 
 
-class PilotWiring:
-    def __init__(self, _: Rating) -> None:
+class PilotHarness:
+    def __init__(self, _: ChargerRating) -> None:
         self.pins = {"pilot": 1, "sense": 2, "relay": 3}
         self.double = PilotCircuit(Car(plugged=False))
 
@@ -94,9 +94,9 @@ class PilotWiring:
         self.double.value(False)
         self.double.duty_u16(_FULL_SCALE)
 
-    def play(self, event: Equipment | MeterGlitch | ControllerRestart) -> None:
-        if isinstance(event, Equipment):
+    def play(self, event: EquipmentState | MeterGlitch | ControllerRestart) -> None:
+        if isinstance(event, EquipmentState):
             self.double.short(FOREVER_MS * event.pilot_is_shorted)
 
 
-WIRINGS: dict[str, Any] = {"openevse": OpenEvseWiring, "pilot": PilotWiring}
+HARNESSES: dict[str, Any] = {"openevse": OpenEvseHarness, "pilot": PilotHarness}
