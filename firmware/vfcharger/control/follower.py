@@ -184,6 +184,8 @@ class ScheduleFollower:
             return
         # A reading below the last one means that the meter has started again from zero.
         joules = 0 if self.meter_j < 0 else reading if reading < self.meter_j else reading - self.meter_j
+        if self._recovering and night.estimated and reading < self.meter_j:
+            joules = 0  # or that the last one was an estimate, which had gone on from a stuck meter
         expected_j = self._expected_mj // 1000
         doubtful = abs(joules - expected_j) > expected_j // 2 + _METER_SLACK_S * output.max_w
         doubtful = doubtful and not (self._recovering or self._unwatched)

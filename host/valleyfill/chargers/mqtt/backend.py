@@ -14,7 +14,7 @@ from valleyfill.chargers.mqtt.broker_settings import read_broker_settings
 from valleyfill.chargers.mqtt.gateway_pool import GatewayPool
 from valleyfill.chargers.mqtt.order_retry import single_task
 from valleyfill.chargers.mqtt.planners import GatewayPlanners
-from valleyfill.chargers.requests import Capabilities, Describe, Poll, R, Refused, Request, Simulate
+from valleyfill.chargers.requests import Capabilities, Describe, Poll, R, Refused, Request, Simulate, Watch
 from valleyfill.chargers.serial.live import send_packed
 from valleyfill.errors import InputError, ValleyfillError
 from valleyfill.wording import abbreviate
@@ -94,7 +94,7 @@ class GatewayBackend(Backend):
             self._pool.clock_s + _POLL_EXPIRY_S if isinstance(example, Poll) and example.clock_runs else None
         )
         # A restarted gateway is asked again, except to let simulated time pass, which it may have done.
-        repeat = not isinstance(example, Simulate)
+        repeat = not isinstance(example, Simulate | Watch)
         sources = {
             gateway: single_task(task(part, until_s), repeat=repeat) for gateway, part in parts.items()
         }
