@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 _U16_BYTES = 2
 _LONG_OUTAGE_MS = 3600000
-_TRIAL_SHARE = 3  # a car is tried early if, at the least uptake, it would need over a third of its stay
+_TRIAL_MARGIN_PERCENT = 150  # no trial is needed if the least uptake would give this much of the need in time
 
 
 def _unless_negative(new: int, old: int) -> int:
@@ -125,12 +125,15 @@ class ControlService(ScheduleFollower):
         return max(MAX_STARTS - self.stay.starts, 0 if self.stay.drawing else 1)
 
     def _wants_trial(self) -> bool:
-        """Whether the car must be tried early, since a plan could not make up for it if it proved weak."""
-        stay = self.stay
-        least_mj = self._max_w() * MIN_UPTAKE_PERCENT // 100 * (stay.leave_ms - self.night.now_ms)
-        matters = _TRIAL_SHARE * 1000 * stay.remaining_j() > least_mj
-        untried = not stay.tried and stay.starts - stay.drawing < 2  # a trial may cost a start
-        return matters and untried and self.night.is_ceiling and self._wants_energy()
+        """Whether the car should be tried now, since its schedule would find out too late that it is weak."""
+        night, stay = self.night, self.stay
+        if stay.tried or (stay.starts and not stay.drawing) or not (stay.scheduled and self._wants_energy()):
+            return False
+        slot = max(night.now_ms // night.slot_ms + 1, 0)
+        while slot < night.lease and not night.allowed_w[slot]:
+            slot += 1
+        least_w = self._max_w() * MIN_UPTAKE_PERCENT // _TRIAL_MARGIN_PERCENT
+        return 1000 * stay.remaining_j() > least_w * (stay.leave_ms - slot * night.slot_ms)
 
     def _spare_w(self) -> int:
         """The power that the car can use beyond any schedule, if the other cars leave room for it."""
@@ -252,12 +255,14 @@ class ControlService(ScheduleFollower):
             leave_ms, part_ms = stay.leave_ms, stay.leave_ms % night.slot_ms
             # Under a ceiling a car holds its power for the whole of a slot, however soon it leaves. So the
             # slot that it leaves in is planned only if the others are not enough, and then as a whole one.
-            if night.is_ceiling and part_ms and leave_ms < night.slots * night.slot_ms:
+            partial = 0 < 64 * part_ms < 63 * night.slot_ms and leave_ms < night.slots * night.slot_ms
+            if night.is_ceiling and partial:
                 leave_ms -= part_ms
                 if 1000 * need_j > max_w * (leave_ms - from_ms):
                     leave_ms += night.slot_ms
                     need_j += min(max_w, 1000 * need_j // part_ms) * (night.slot_ms - part_ms) // 1000
-            starts, night_ms = self._starts_left() - self._wants_trial(), 1000 * night_id
+            starts = self._starts_left() - (night.is_ceiling and not stay.starts)  # one is kept for a trial
+            night_ms = 1000 * night_id
             rates_kw = max_w / 1e3, min_w / 1e3
             self.planner.stays = [
                 Need(night_ms + from_ms, night_ms + leave_ms, need_j / 3.6e6, *rates_kw, starts, stay.drawing)

@@ -8,7 +8,7 @@ from valleyfill.arrays import Bools, Floats, Ints
 from valleyfill.live.feeder_capacity import FeederCapacity
 from valleyfill.live.night_record import Allowances
 from valleyfill.live.power_range import WATT_KW, PowerRange
-from valleyfill.live.rounding import Demand, Rounding, raise_in_slot
+from valleyfill.live.rounding import Demand, Rounding, last_slots, raise_in_slot
 from valleyfill.live.site import Site
 
 
@@ -59,17 +59,18 @@ class Allocator:
         rounding = Rounding(kw, first, demand, power, self._capacity.free_room(kw, reliable_by_slot))
         rounding.round_up()
         rounding.make_up()
+        rounding.add_margin()
         rounding.add_spare()
         # A car that fills up part-way through a slot relieves no other phase for the rest of that slot.
         outlasts = rounding.delivered(kw).cumsum(axis=1) <= demand.need[:, None] + 10 * WATT_KW
         reliable_by_slot = reliable_by_slot * (outlasts | ~free)
         kw = self._trim(kw, reliable_by_slot, fixed_kw, power)
 
-        ends = np.maximum(_ends(kw), first)
+        ends = np.maximum(last_slots(kw) + 1, first)
         idle = free & (slots >= ends[:, None])
         if fallback_kw[heard].any():
             fits = self._capacity.fits(np.where(idle, fallback_kw[:, None], kw), reliable_by_slot * ~idle, kw)
-            ends = np.where(fallback_kw > 0, np.maximum(ends, _ends(~fits[None])), ends)
+            ends = np.where(fallback_kw > 0, np.maximum(ends, last_slots(~fits[None]) + 1), ends)
         kw = np.where(free & (slots >= ends[:, None]), fallback_kw[:, None], kw)
         return Allowances(kw, np.where(heard, ends, old.lease_slots), fallback_kw)
 
@@ -150,14 +151,8 @@ def _catch_up_kw(old: Allowances, slot: int, departure_slots: Ints) -> Floats:
     One whose schedule ends here has nothing to spare: it may have drawn it all already.
     """
     later_kw = old.scheduled_kw[:, slot + 1 :]
-    last = np.maximum(_ends(later_kw), departure_slots - slot - 1) - 1
+    last = np.maximum(last_slots(later_kw), departure_slots - slot - 2)
     peak_kw = old.scheduled_kw[:, slot:].max(axis=1, keepdims=True)
     room_kw = (peak_kw - later_kw) * (np.arange(later_kw.shape[1]) < last[:, None])
     catch_up_kw: Floats = room_kw.sum(axis=1) * later_kw.any(axis=1)
     return catch_up_kw
-
-
-def _ends(values: Floats | Bools) -> Ints:
-    """[row] The index after each row's last value that is not zero."""
-    ends: Ints = ((values != 0) * np.arange(1, values.shape[1] + 1)).max(axis=1, initial=0)
-    return ends

@@ -187,6 +187,7 @@ class Coordinator:
 
         holding = self._commit(first, proposal.heard, status.stale | status.wants_energy, allocate)
         self._arrivals.planned(holding, first)
+        self._trials.note_plan()
         self._outdated = late or bool((status.heard & ~holding).any())
         self._provisional, self._plan_s = proposal.provisional, self._now() - began_s
 

@@ -6,6 +6,7 @@ increase, or that a short last slot still needs the whole minimum. Energy is in 
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from enum import IntEnum
 
 import numpy as np
 
@@ -28,13 +29,20 @@ class Demand:
     spare_kw: Floats  # [charger] see Status.spare_w
 
 
+class _Reach(IntEnum):
+    """The slots in which a car may be given more."""
+
+    ON = 0  # those in which it is on already
+    BESIDE = 1  # and those next to them
+    ANYWHERE = 2  # and any other, while it has starts left
+
+
 class Rounding:
     """Raises `kw` [charger, slot] from the slot `first` on, in place, as far as `room` allows."""
 
     def __init__(self, kw: Floats, first: int, demand: Demand, power: PowerRange, room: FreeRoom) -> None:
         self._kw, self._first, self._demand, self._power, self._room = kw, first, demand, power, room
         self._slots = range(first, kw.shape[1])
-        self._need = demand.need * np.where(power.rise_share[:, 0] > 0, _LAG_MARGIN, 1)
 
     def delivered(self, kw: Floats) -> Floats:
         """[charger, slot] The energy that a car draws in each slot, if it needs all that it is offered."""
@@ -43,79 +51,84 @@ class Rounding:
         return energy
 
     def round_up(self) -> None:
-        """Raises some cars by a step in each slot, so that each car and each slot keeps its planned sum."""
-        kw, demand, step_kw = self._kw, self._demand, self._power.step_kw[:, 0]
-        plan_kw = demand.plan_kw * (kw > 0)
-        # Each schedule grows by what its car would lack, to a whole number of steps.
-        planned = (demand.plan_kw * demand.presence).sum(axis=1)
-        wanted = planned * np.divide(self._need, demand.need, out=np.ones(len(kw)), where=demand.need > 0)
-        total = plan_kw.sum(axis=1)
-        grown = total + (wanted - self.delivered(plan_kw).sum(axis=1)).clip(min=0)
-        plan_kw *= (np.ceil(grown / step_kw - 1e-6) * step_kw / total.clip(min=1e-9))[:, None]
-        later = plan_kw[:, ::-1].cumsum(axis=1)[:, ::-1] - plan_kw
-        owed = np.zeros(len(kw))
+        """Raises some cars by a step in each slot, so that each car and each slot keeps its planned energy.
+
+        What a car gets too much or too little is carried forward, and its last slot is rounded up.
+        """
+        kw, plan_kw, power = self._kw, self._demand.plan_kw, self._power
+        step_kw, rise_share, last = power.step_kw[:, 0], power.rise_share[:, 0], last_slots(plan_kw)
+        owed, before_kw = np.zeros(len(kw)), kw[:, self._first - 1] * (self._first > 0)
         for slot in self._slots:
-            owed += (plan_kw[:, slot] - kw[:, slot]) * (plan_kw[:, slot] > 0)
-            owing = owed * (plan_kw[:, slot] > 0)
-            steps = owing / step_kw
-            fraction = np.where(later[:, slot] > 1e-9, steps % 1, np.ceil(steps % 1 - 1e-6)) * (steps > 0)
+            owed += plan_kw[:, slot]
+            # A short last slot is worth a start only if it has half of the minimum's energy.
+            on = (plan_kw[:, slot] > 0) & (
+                (before_kw > 0) | (2 * plan_kw[:, slot] >= power.in_slot(slot).min_kw)
+            )
+            lacking_kw = (owed + rise_share * (owed - before_kw).clip(min=0) - kw[:, slot]) * on
+            steps, fraction = np.divmod(lacking_kw / step_kw + 1e-6, 1)
             order = np.argsort(-fraction, kind="stable")
-            whole_kw = np.floor(steps).clip(min=0) * step_kw
-            up = np.cumsum(step_kw[order]) - step_kw[order] / 2 < (owing - whole_kw).sum()
-            whole_kw[order] += step_kw[order] * ((up & (fraction[order] > 0)) | (fraction[order] == 1))
-            owed -= self.raise_to(slot, order, kw[:, slot] + whole_kw)
+            steps = np.where((last == slot) & (fraction > 2e-6), steps + 1, steps).clip(min=0)
+            may_rise = (lacking_kw > steps * step_kw)[order]
+            rises_kw = step_kw[order] * may_rise
+            left_kw = (lacking_kw - steps * step_kw)[last > slot].sum()
+            steps[order] += may_rise & (rises_kw.cumsum() - rises_kw / 2 < left_kw)
+            self.raise_to(slot, order, kw[:, slot] + steps * step_kw)
+            owed -= (kw[:, slot] - rise_share * (kw[:, slot] - before_kw).clip(min=0)) * (
+                plan_kw[:, slot] > 0
+            )
+            before_kw = kw[:, slot]
 
     def make_up(self) -> None:
         """Gives each car what it still lacks, where there is room, and with as few new starts as may be."""
         planned, most_kw = self._demand.plan_kw > 0, self._power.max_kw[:, 0]
-        for slots, allowed, beside, anywhere in (
-            (self._slots, planned, False, False),
-            (self._slots, False, True, False),
-            (self._slots[::-1], False, True, False),
-            (self._slots, False, True, True),
+        for slots, allowed, reach in (
+            (self._slots, False, _Reach.ON),
+            (self._slots, False, _Reach.BESIDE),
+            (self._slots[::-1], False, _Reach.BESIDE),
+            (self._slots, planned, _Reach.ON),
+            (self._slots, False, _Reach.ANYWHERE),
         ):
-            delivered = self.delivered(self._kw).sum(axis=1)
-            lacking = (self._need - delivered) * (self._demand.need - delivered > 10 * WATT_KW)
-            self._add(slots, lacking, most_kw, allowed, beside=beside, anywhere=anywhere)
+            lacking = self._demand.need - self.delivered(self._kw).sum(axis=1)
+            self._add(slots, lacking * (lacking > 10 * WATT_KW), most_kw, allowed, reach)
+
+    def add_margin(self) -> None:
+        """Raises each real car's last slot. That costs no energy, since the car stops once it has its need."""
+        demand, kw = self._demand, self._kw
+        margin = (_LAG_MARGIN * demand.need - self.delivered(kw).sum(axis=1)) * (
+            self._power.rise_share[:, 0] > 0
+        )
+        last = np.where((demand.need > 0) & (margin > 0), last_slots(kw), -1)
+        for slot in np.unique(last[last >= self._first]).tolist():
+            self.raise_to(slot, np.flatnonzero(last == slot), kw[:, slot] + margin)
 
     def add_spare(self) -> None:
         """Gives the room that is left to cars that are to charge now, and then to those that may draw."""
         demand = self._demand
         hurried = (demand.spare_kw > 0) & (demand.need > 0)
-        self._add(self._slots, self._need * hurried, demand.spare_kw, False, beside=True, anywhere=True)
+        self._add(self._slots, demand.need * hurried, demand.spare_kw, False, _Reach.ANYWHERE)
         idle = np.where((demand.spare_kw > 0) & ~hurried, np.inf, 0)
-        self._add(self._slots, idle, demand.spare_kw, True, beside=True, anywhere=True)
+        self._add(self._slots, idle, demand.spare_kw, True, _Reach.ON)
 
     def raise_to(self, slot: int, order: Ints, wanted_kw: Floats) -> Floats:
         """Raises these chargers, in turn, towards `wanted_kw` [charger]. Returns what each charger gained."""
         return raise_in_slot(self._kw, slot, order, wanted_kw, self._power.in_slot(slot), self._room)
 
     def _add(
-        self,
-        slots: Iterable[int],
-        lacking: Floats,
-        most_kw: Floats,
-        allowed: Bools | bool,
-        *,
-        beside: bool,
-        anywhere: bool,
+        self, slots: Iterable[int], lacking: Floats, most_kw: Floats, allowed: Bools | bool, reach: _Reach
     ) -> None:
-        """Adds up to `lacking` [charger] in slots that are on or `allowed` [charger, slot].
-
-        With `beside` a slot next to one that is on will do, and with `anywhere` any, while starts are left.
-        """
+        """Adds up to `lacking` [charger] in the slots that are within `reach`, or `allowed` [charger, slot]."""
         kw, demand = self._kw, self._demand
         allowed = np.broadcast_to(allowed, kw.shape)
         for slot in slots:
             if not (lacking > 0).any():
                 return
             usable = allowed[:, slot] | (kw[:, slot] > 0)
-            if beside:
+            if reach >= _Reach.BESIDE:
                 on = np.column_stack(
                     [demand.running, kw[:, self._first :] > 0, np.zeros(len(kw), dtype=bool)]
                 )
                 usable |= on[:, slot - self._first] | on[:, slot - self._first + 2]
-                if anywhere:
+                if reach == _Reach.ANYWHERE:
                     starts = (on[:, 1:] > on[:, :-1]).sum(axis=1)
                     usable |= (starts < demand.starts_left) | (self._power.min_kw[:, 0] == 0)
             gain = demand.presence[:, slot] - self._power.rise_share[:, 0]
@@ -123,6 +136,12 @@ class Rounding:
             order = order[np.argsort(-lacking[order] / demand.need[order].clip(min=1e-9), kind="stable")]
             wanted_kw = np.minimum(kw[:, slot] + lacking / gain.clip(min=1e-9), most_kw)
             lacking = lacking - gain * self.raise_to(slot, order, wanted_kw)
+
+
+def last_slots(values: Floats | Bools) -> Ints:
+    """[row] The index of each row's last value that is not zero, or -1."""
+    ends: Ints = ((values != 0) * np.arange(1, values.shape[1] + 1)).max(axis=1, initial=0)
+    return ends - 1
 
 
 def raise_in_slot(

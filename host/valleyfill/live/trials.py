@@ -1,4 +1,4 @@
-"""Offers a new car a high power for a minute or so, so that its board learns early what the car takes."""
+"""Offers a new car a high power for a short while, so that its board learns early what the car takes."""
 
 import math
 
@@ -7,7 +7,7 @@ import numpy as np
 from valleyfill.arrays import Bools, Floats
 from valleyfill.live.site import Statuses
 
-_CHECK_S = 60  # a trial lasts this long, and goes on for as long again while the board has not learned
+_CHECK_S = 30  # a trial lasts at least this long, and is looked at as often
 _LONGEST_S = 180  # a board takes two minutes to be sure that a car is weak
 _LATEST_S = 240  # none begins so near a slot's end, where it would mislead the next plan
 _PEAK_MARGIN = 0.02  # all but one of the trials at a time must fit within this much over the night's peak
@@ -23,6 +23,7 @@ class Trials:
         self._asked = np.zeros(chargers, dtype=bool)  # in this slot
         self._tried = np.zeros(chargers, dtype=bool)  # a car is tried once, whatever its board has learned
         self._wanted = np.zeros(chargers, dtype=bool)
+        self._just_planned = False
 
     def note(self, status: Statuses, slot: int, slot_end_s: float, now_s: float) -> None:
         """Call at each poll. It ends the trials that are over."""
@@ -31,14 +32,18 @@ class Trials:
             self._began_s[:], self._before_kw[:], self._asked[:] = np.nan, np.inf, False
         self._tried &= status.plugged | ~status.heard
         self._wanted, self._checked_s = status.wants_trial & ~self._tried, now_s
+        self._just_planned = False
         lasted_s = now_s - self._began_s + 1e-6
         self._began_s[(lasted_s >= _LONGEST_S) | ((lasted_s >= _CHECK_S) & ~status.wants_trial)] = np.nan
 
+    def note_plan(self) -> None:
+        """A board can tell whether it wants a trial only once it has its schedule."""
+        self._just_planned = True
+
     def due_s(self) -> float:
         """When a trial may next end or begin."""
-        waiting = (
-            self._wanted & ~self._asked
-        ).any() and self._checked_s + _CHECK_S + _LATEST_S <= self._slot_end_s
+        in_time = self._checked_s + _CHECK_S + _LATEST_S <= self._slot_end_s
+        waiting = in_time and (self._just_planned or (self._wanted & ~self._asked).any())
         return self._checked_s + _CHECK_S if waiting or self.running.any() else math.inf
 
     @property

@@ -7,7 +7,7 @@ from vfcharger.outputs import FOREVER_MS
 
 NEVER_WAKES = 255
 _REDUCTION_MS = 5000  # the longest that a car may take to follow a reduction
-_TOP_UP_SHARE, _TOP_UP_J = 0.01, 180_000
+_TOP_UP_SHARE, _TOP_UP_J = 0.01, 54_000
 _TAPER_STEPS = 4
 
 
@@ -124,8 +124,8 @@ class Car:
         return min(self._followed_a * self._amp_w(), 1000 * self.max_kw)
 
     def _battery_w(self) -> float:
-        """Once it has stopped, it does not start again for the last 1% of its charge, or for 0.05 kWh."""
-        top_up_j = max(_TOP_UP_SHARE * (self._charged_j + self.room_j), _TOP_UP_J)
+        """Once it has stopped, it does not start again for 15 Wh or, if it tapers, for the last 1%."""
+        top_up_j = max(_TOP_UP_SHARE * (self._charged_j + self.room_j) if self.taper_j else 0, _TOP_UP_J)
         declines = self._charged_j > 0 and not self._drawing and self.room_j < top_up_j
         if self.full or declines or self._asleep or self.timer_ms:
             return 0.0
