@@ -240,13 +240,13 @@ def test_cars_that_draw_before_the_horizon_are_checked_against_those_hours(scrip
     assert any("3.00 kWh outside the horizon is unchecked" in note for note in night.notes)
 
 
-def test_a_rehearsal_counts_the_fallback_of_cars_that_come_before_the_horizon(tmp_path):
+def test_the_fallback_fits_the_evening_peak_before_the_horizon(tmp_path):
     cars = [car(name, "near", (-2, 4), kwh=20, kw=11) for name in "abc"]
     street(tmp_path, cars, factors=[0.5] * 4, limit_kw=56)
     write_baseline(tmp_path, [1, 1] + [0.5] * 4, START - timedelta(hours=2))
     night = rehearse(tmp_path)
-    [violation] = [found for found in night.violations if found.limit.kind == "rating"]
-    assert violation.value > 70 and violation.duration_s > HOUR and f"{violation.time:%H:%M}" == "18:00"
+    assert night.ok, night.problems
+    assert any("would draw 16.56 kWh at their fallback" in note for note in night.notes)  # two cars at 6 A
 
 
 def test_stays_beyond_the_horizon_are_reported(tmp_path):

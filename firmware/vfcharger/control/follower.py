@@ -32,7 +32,7 @@ class ScheduleFollower:
         self.meter_j = -1  # the last reading that was counted
         self.boosted_slot = -1  # the slot, if any, whose energy is drawn at a higher power in less time
         self._expected_mj = 0  # what the draw has come to since that reading
-        self._unwatched = False  # since then the output has had a fault, and may not have known the draw
+        self._unwatched_ms = 0  # since then, the time in which a fault may have hidden the draw
         self._unplugged_ms = 0  # for how long the plug has been out, plus 1; 0 while it is in
         self._unsaved = False
         self._recovering = True  # until the meter's first reading after a restart
@@ -179,7 +179,7 @@ class ScheduleFollower:
         reading = output.meter_j
         self._expected_mj += output.draw_w * span_ms
         if output.fault:
-            self._unwatched = True
+            self._unwatched_ms += span_ms
         if reading is None or (reading == self.meter_j and not self._recovering):
             return
         # A reading below the last one means that the meter has started again from zero.
@@ -187,10 +187,11 @@ class ScheduleFollower:
         if self._recovering and night.estimated and reading < self.meter_j:
             joules = 0  # or that the last one was an estimate, which had gone on from a stuck meter
         expected_j = self._expected_mj // 1000
-        doubtful = abs(joules - expected_j) > expected_j // 2 + _METER_SLACK_S * output.max_w
-        doubtful = doubtful and not (self._recovering or self._unwatched)
+        slack_j = expected_j // 2 + (_METER_SLACK_S + self._unwatched_ms // 1000) * output.max_w
+        doubtful = abs(joules - expected_j) > slack_j and not self._recovering
+        fell = reading < self.meter_j
         joules = self._of_car(expected_j if doubtful else joules)
-        self.meter_j, self._expected_mj, self._unwatched = reading, 0, False
+        self.meter_j, self._expected_mj, self._unwatched_ms = reading, 0, 0
         if joules:
             if self._recovering:
                 night.recover(joules, self._was_synced)
@@ -202,6 +203,8 @@ class ScheduleFollower:
             if doubtful or output.estimated or (output.rise_ms and output.phases > 1 and not stay.phases):
                 night.estimated = True
             self._unsaved = True
+        if fell and self._unsaved and not self._recovering:  # a restart could no longer recover that energy
+            self.save()
         self._recovering = False
 
     def _leaves_within(self, span_ms: int) -> bool:

@@ -222,7 +222,7 @@ class ControlService(ScheduleFollower):
         if (night_id, slot_ms, slots) != (night.id, night.slot_ms, night.slots):
             night.begin(night_id, slot_ms, slots, self._overdue_j())
             stay.leave_ms -= later_ms
-            stay.earlier_j = stay.delivered_j
+            stay.earlier_j = max(stay.delivered_j - night.pending_j, 0)  # what is pending is this night's
             stay.scheduled, self.boosted_slot, changed = False, -1, True
             stay.mark_stale()
         night.spread_pending()

@@ -21,6 +21,19 @@ def command(
     hours: Annotated[float | None, typer.Option(help="Or in how many hours it leaves.")] = None,
     max_kw: Annotated[float | None, typer.Option(help="The most that the car takes; 0 for no limit.")] = None,
     min_kw: Annotated[float | None, typer.Option(help="The least at which the car charges.")] = None,
+    phases: Annotated[
+        int | None,
+        typer.Option(min=0, max=3, metavar="N", help="How many phases the car uses; 0 if unknown."),
+    ] = None,
+    until_full: Annotated[
+        bool | None, typer.Option("--until-full/--until-need", help="Go on until the car stops by itself.")
+    ] = None,
+    charge_now: Annotated[
+        bool | None, typer.Option("--now/--scheduled", help="Charge as soon as other cars leave room.")
+    ] = None,
+    new_car: Annotated[
+        bool, typer.Option("--new-car", help="This is not the car that was here a moment ago.")
+    ] = False,
     default: Annotated[bool, typer.Option("--default", help="For every stay to come.")] = False,
     plugged: Annotated[
         bool | None, typer.Option("--plug/--unplug", help="Plug a simulated car in, or out.")
@@ -47,6 +60,8 @@ def command(
         raise InputError("--hours counts from now, so it goes with neither --leave nor --default")
     if max_kw and min_kw and min_kw > max_kw:
         raise InputError("--min-kw must not be above --max-kw")
+    if new_car and default:
+        raise InputError("--new-car is about the car that is there, so it does not go with --default")
     request = DriverRequest(
         default=default,
         need_kwh=need_kwh,
@@ -55,6 +70,10 @@ def command(
         max_kw=max_kw,
         min_kw=min_kw,
         plugged=plugged,
+        phases=phases,
+        until_full=until_full,
+        charge_now=charge_now,
+        new_car=new_car or None,
     )
     if request == DriverRequest(default):
         raise InputError("nothing to tell the board: give --need-kwh, --leave or another option")

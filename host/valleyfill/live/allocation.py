@@ -29,8 +29,8 @@ class Allocator:
     is the part of its schedule that each car can be counted on to draw.
     """
 
-    def __init__(self, capacity: FeederCapacity, site: Site) -> None:
-        self._capacity, self._site = capacity, site
+    def __init__(self, capacity: FeederCapacity, whole_day: FeederCapacity, site: Site) -> None:
+        self._capacity, self._whole_day, self._site = capacity, whole_day, site
         self._fallbacks: dict[bytes, Floats] = {}
 
     def fallbacks(self, old: Allowances, heard: Bools) -> Floats:
@@ -141,7 +141,7 @@ class Allocator:
     def _fallbacks_beside(self, held_kw: Floats, six_amps_kw: Floats) -> Floats:
         key = held_kw.tobytes() + six_amps_kw.tobytes()
         if key not in self._fallbacks:
-            self._fallbacks[key] = self._capacity.fallbacks(six_amps_kw, self._site.max_kw, held_kw)
+            self._fallbacks[key] = self._whole_day.fallbacks(six_amps_kw, self._site.max_kw, held_kw)
         return self._fallbacks[key]
 
 

@@ -32,11 +32,10 @@ class Coordinator:
     """`options` are those of each re-plan, and `options.now` is the run's clock.
 
     With `uncontrolled`, every car may draw what it likes, to show what that would do.
+    `set_grids` must be called before the first step.
     """
 
-    def __init__(
-        self, site: Site, record: NightRecord, grid: Grid, options: SolveOptions, uncontrolled: bool
-    ) -> None:
+    def __init__(self, site: Site, record: NightRecord, options: SolveOptions, uncontrolled: bool) -> None:
         self._site, self._record, self._options, self._uncontrolled = site, record, options, uncontrolled
         self._night, self._now = record.night, options.now
         self._occupancy = Occupancy(site, record)
@@ -49,12 +48,11 @@ class Coordinator:
         self._plan_s = 0.0  # how long the last of them took
         self._metered_slot: int | None = None
         self._adjusted_s = -math.inf  # when a slot was last changed while under way
-        self.set_grid(grid)
 
-    def set_grid(self, grid: Grid) -> None:
-        """Work from a new forecast of the baseline."""
+    def set_grids(self, grid: Grid, whole_day: Grid) -> None:
+        """Work from a new forecast of the baseline. The fallbacks must fit in every slot of `whole_day`."""
         self._capacity = FeederCapacity(grid, self._site.point)
-        self._allocator = Allocator(self._capacity, self._site)
+        self._allocator = Allocator(self._capacity, FeederCapacity(whole_day, self._site.point), self._site)
         self._replanner = Replanner(self._site, self._record, self._capacity)
         self._outdated = True  # the plan no longer suits the cars or the grid
         self._last_check: tuple[int, bytes] | None = None  # the slot and the inputs of `_adjust_slot`

@@ -41,6 +41,11 @@ def with_early_arrivals(
     return tuple(found)
 
 
+def whole_day_grid(loaded: LoadedNight) -> Grid:
+    """The night and the hours since the last one, as far as the baseline file has them."""
+    return grid_from(loaded, loaded.record.night.end_s - _DAY_S)[1]
+
+
 def grid_from(loaded: LoadedNight, from_s: float) -> tuple[Horizon, Grid]:
     """The night, extended back towards `from_s` by as many slots as the baseline file has values for."""
     scenario, record, night = loaded.scenario, loaded.record, loaded.record.night

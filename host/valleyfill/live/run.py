@@ -21,6 +21,7 @@ from valleyfill.live.board_warnings import BoardWarnings
 from valleyfill.live.clock import Clock, WallClock, poll_interval_s
 from valleyfill.live.coordinator import Coordinator
 from valleyfill.live.draw_log import DrawLog
+from valleyfill.live.earlier_hours import whole_day_grid
 from valleyfill.live.event_log import LOG, log_event
 from valleyfill.live.journal import open_journal
 from valleyfill.live.loaded_night import LoadedNight
@@ -135,13 +136,14 @@ class Run:
         each_plan = SolveOptions(
             options.max_rounds, interrupt=options.stop, objective=objective, now=clock.now
         )
-        coordinator = Coordinator(site, record, tonight.grid, each_plan, options.method == "uncontrolled")
+        coordinator = Coordinator(site, record, each_plan, options.method == "uncontrolled")
+        coordinator.set_grids(tonight.grid, whole_day_grid(tonight))
         interval_s = poll_interval_s(len(site.ids), night)
         draws = DrawLog(record, interval_s)
         for _ in clock.polls(night, interval_s, options.stop, coordinator.next_due_s):
             if tonight.refresh_baseline():
                 log_event(logging.INFO, night, clock.now(), "the baseline forecast has changed")
-                coordinator.set_grid(tonight.grid)
+                coordinator.set_grids(tonight.grid, whole_day_grid(tonight))
             polled_s, status = clock.now(), coordinator.step()
             draws.update(status, polled_s)
             self._warnings.update(site, record, status, polled_s)
