@@ -43,9 +43,10 @@ def test_a_new_kind_states_its_minimum_and_is_named_once_for_what_it_refuses(new
     fleet = fleet_from_stays({"a": []}, ["bus"])
     with connect.connect(ConnectOptions(Hardware(ports=("wallbox://a",)), Purpose.RUN, fleet)) as backend:
         site = BenchSite(backend, fleet)
-        assert site.poll(NIGHT, NIGHT.start_s).wants_energy.all()
+        status = site.poll(NIGHT, NIGHT.start_s)
+        assert status.wants_energy.all()
         assert site.read_meters(NIGHT) == site.read_meters(NIGHT) == {}
-    assert site.min_kw == approx([8 * 0.69])
+    assert site.power_range(status, NIGHT).min_kw[0] == approx([8 * 0.69])
     assert caplog.text.count("a has no ReadMeter") == 1
 
 

@@ -16,6 +16,8 @@ from valleyfill.live.commit import commit_allowances
 from valleyfill.live.feeder_capacity import FeederCapacity
 from valleyfill.live.journal import open_journal
 from valleyfill.live.night_record import NightRecord
+from valleyfill.live.power_range import PowerRange
+from valleyfill.live.rounding import Demand
 from valleyfill.live.site import Site
 
 BOARDS = 9
@@ -57,6 +59,14 @@ def scenario(tmp_path_factory):
     return load_scenario(street(tmp_path_factory.mktemp("street"), cars, limit_kw=55))
 
 
+def demand_of(plan_kw, min_kw=0.0, step_kw=0.001):
+    """Cars that are there all night, and need what was planned."""
+    ones = np.ones((BOARDS, 1))
+    starts, running, spare_kw = np.full(BOARDS, 4), np.zeros(BOARDS, dtype=bool), np.zeros(BOARDS)
+    demand = Demand(plan_kw, plan_kw.sum(axis=1), np.ones_like(plan_kw), starts, running, spare_kw)
+    return demand, PowerRange(min_kw * ones, 7.4 * ones, step_kw * ones, 0 * ones)
+
+
 @given(seed=st.integers(0, 2**32))
 @settings(max_examples=10)
 def test_limits_hold_at_every_moment_of_every_commit(scenario, tmp_path_factory, seed):
@@ -65,7 +75,7 @@ def test_limits_hold_at_every_moment_of_every_commit(scenario, tmp_path_factory,
     site = Site(scenario.fleet, grid.points, boards)
     site.kw_per_amp = np.full(BOARDS, 0.23)
     capacity = FeederCapacity(grid, site.point)
-    allocator, everyone = Allocator(capacity, site), np.ones(BOARDS, dtype=bool)
+    allocator, everyone = Allocator(capacity, capacity, site), np.ones(BOARDS, dtype=bool)
 
     def check():
         for kw in boards.kw, np.outer(boards.fallback_kw, np.ones(night.slots)):
@@ -79,8 +89,8 @@ def test_limits_hold_at_every_moment_of_every_commit(scenario, tmp_path_factory,
             plan_kw *= np.arange(night.slots) < random.integers(0, 13, (BOARDS, 1))
 
             def allocate(heard, old=old, plan_kw=plan_kw, first=first):
-                fallback_kw = allocator.fallbacks(old, heard)
-                return allocator.from_plan(old, first, heard, 1.0 * heard, plan_kw, fallback_kw)
+                steps = (1.38, 0.23) if seed % 2 else ()
+                return allocator.from_plan(old, first, heard, 1.0 * heard, *demand_of(plan_kw, *steps))
 
             heard, was_unsure, unsure = random.random(BOARDS) > 0.2, unsure, everyone
             with suppress(Killed):
@@ -106,9 +116,9 @@ def test_a_cut_below_the_minimum_stops_a_few_cars_and_not_all(scenario, tmp_path
     """A board pauses its car when it is allowed less than the minimum, so no such allowance is counted on."""
     grid = build_grid(scenario)
     site = Site(scenario.fleet, grid.points, backend=None)
-    allocator, everyone = Allocator(FeederCapacity(grid, site.point), site), np.ones(BOARDS, dtype=bool)
-    site.min_kw = np.full(BOARDS, 1.38)
+    capacity = FeederCapacity(grid, site.point)
+    allocator, everyone = Allocator(capacity, capacity, site), np.ones(BOARDS, dtype=bool)
     with open_journal(tmp_path, durable=False) as journal:
         old = NightRecord(journal, site.ids, scenario.horizon).allowances
-    kw = allocator.from_plan(old, 0, everyone, 1.0 * everyone, old.kw + 1.5, old.fallback_kw).kw
-    assert sorted(kw[:, 0]) == [0] * 2 + [1.38] * 7  # the line has 10 kW left
+    kw = allocator.from_plan(old, 0, everyone, 1.0 * everyone, *demand_of(old.kw + 1.5, 1.38, 0.23)).kw
+    assert sorted(kw[:, 0]) == [0] * 2 + [1.38] * 6 + [1.61]  # the line has 10 kW left

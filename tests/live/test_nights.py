@@ -93,11 +93,9 @@ def test_minimum_rates_and_few_starts_hold_across_replans(tmp_path):
     cars = [*crowd(11, min_kw=1.38), car("fussy", hours=(0.2, 12), min_kw=2.3)]
     night = rehearse(street(tmp_path, cars, slot_minutes=30, factors=factors, limit_kw=55))
     assert night.ok, night.problems
-    for (*_, arrival, departure, _, _, min_kw), kw in zip(cars, night.schedules.kw, strict=True):
-        on = np.flatnonzero(kw > 1e-3)
-        assert 1 + (np.diff(on) > 1).sum() <= 4
-        whole = [slot for slot in on[:-1] if 2 * arrival <= slot <= 2 * departure - 1]
-        assert (kw[whole] >= min_kw - 1e-3).all()
+    for (*_, min_kw), curve in zip(cars, night.power, strict=True):
+        assert (np.diff((curve.kw > 0).astype(int), prepend=0) > 0).sum() <= 4
+        assert curve.kw[curve.kw > 0].min() >= min_kw
 
 
 def test_a_limit_comes_before_a_minimum_rate(tmp_path):

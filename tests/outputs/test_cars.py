@@ -58,14 +58,15 @@ def test_a_car_that_draws_less_is_reported_and_planned_for_as_it_is():
     assert bench.replan(1).begin().sums.kw.sum() / 4 == approx(2 * 3.75)
 
 
-def test_a_car_that_will_not_wake_is_woken_twice_and_then_gives_up_its_capacity():
+def test_a_car_that_will_not_wake_gives_up_its_schedule_and_is_still_woken():
     bench = Bench()
     bench.now(CarBehaviour, wakes_after=255)
     bench.plug()
     bench.commit([3] * 8)
     bench.to(7)
     status = bench.poll()
-    assert bench.board.output.offers == 3
+    assert bench.board.output.offers == 9  # after 2, 4 and 8 minutes, and then every 16
+    assert status.spare_kw[0] == 1.38 and not status.full[0]
     assert status.asleep[0] and status.stale[0] and not status.wants_energy[0]
     tell(bench, False)
     assert bench.poll().wants_energy[0]

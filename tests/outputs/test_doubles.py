@@ -66,8 +66,8 @@ def test_a_car_fills_up_exactly(taper_j, amps):
 
 
 @pytest.mark.parametrize(("left_kwh", "amps"), [(0.09, 0), (0.11, 10)])
-def test_a_car_does_not_start_again_for_the_last_hundredth(left_kwh, amps):
-    car = Car(room_j=10 * KWH)
+def test_a_car_that_tapers_does_not_start_again_for_the_last_hundredth(left_kwh, amps):
+    car = Car(room_j=10 * KWH, taper_j=1)
     offer(car, 10, 2000 + round((10 - left_kwh) * KWH / 2.3))
     offer(car, 0)
     assert offer(car, 10) == amps

@@ -175,7 +175,7 @@ def test_a_change_that_cannot_be_stored_is_not_acknowledged(monkeypatch, caplog)
 
 
 def test_a_state_from_newer_firmware_is_refused(tmp_path):
-    rest = struct.pack("<HHI", 2, 0, 1)
+    rest = struct.pack("<HHI", 3, 0, 1)
     (tmp_path / "live1.bin").write_bytes(struct.pack("<I", crc32(rest)) + rest)
     with pytest.raises(ValueError, match="newer firmware"):
         store.StateStore(str(tmp_path)).load()

@@ -16,6 +16,7 @@ from tests.outputs.bench import (
     night_of,
 )
 from valleyfill.chargers.planning import Prices, Step
+from valleyfill.chargers.serial.live import in_process, send_packed
 from valleyfill.chargers.simulated_events import CarBehaviour, PowerCut, Unplug
 from valleyfill.simulation.events import Event, LinkChange
 from vfwire import live
@@ -61,22 +62,39 @@ def test_short_ticks_and_one_long_one_agree():
     assert drawn[1] == approx(drawn[0], abs=1e-5)
 
 
-def test_a_car_that_leaves_within_a_slot_gets_that_slots_energy_before_it_goes():
+def bench_of_version_0_1():
+    """Its board is polled as a coordinator of that version does it, which grants each slot's mean."""
     bench = Bench()
+    services = bench.backend.services
+    bench.backend.send = lambda requests: send_packed(requests, in_process(services), older=services)
+    return bench
+
+
+@pytest.mark.parametrize(("make_bench", "kw"), [(Bench, 0.2), (bench_of_version_0_1, 1)])
+def test_a_car_that_leaves_within_a_slot_keeps_under_a_ceiling_but_not_under_a_mean(make_bench, kw):
+    bench = make_bench()
     bench.plug(leave=1.2, max_kw=5.0)
     bench.commit([2, 1])
     bench.to(8, Event(bench.at(1.2), 0, Unplug()))
-    assert bench.drawn() == near(2, 1, 0, 0, 0, 0, 0, 0)
+    assert bench.drawn() == near(2, kw, 0, 0, 0, 0, 0, 0)
 
 
-def test_the_next_car_gets_nothing_of_a_slot_that_is_used_up():
-    bench = Bench()
+def test_the_next_car_gets_nothing_of_a_mean_that_is_used_up():
+    bench = bench_of_version_0_1()
     bench.plug(leave=0.5)
     bench.commit([2, 2], fallback_kw=2.0)
     bench.to(0.5, Event(bench.at(0.5), 0, Unplug()))
     bench.plug()
     bench.to(8)
     assert bench.drawn() == near(2, 2, 0, 0, 0, 0, 0, 0)
+
+
+@pytest.mark.parametrize(("need_kwh", "planned_kw"), [(2.0, [4, 4, 0]), (2.75, [5, 5, 5])])
+def test_the_slot_that_a_car_leaves_in_is_planned_whole_and_only_if_needed(need_kwh, planned_kw):
+    bench = Bench()
+    bench.plug(need_kwh, leave=2.2, max_kw=5.0)
+    bench.poll()
+    assert bench.replan().begin().sums.kw[0, :3] == near(*planned_kw)
 
 
 def test_lowering_alone_gives_the_lesser_of_the_two_plans():
@@ -117,14 +135,15 @@ def test_a_new_board_draws_nothing():
     assert not bench.drawn().any()
 
 
-def test_limits_come_before_the_minimum_except_where_the_car_fills_up():
-    bench = Bench()
+@pytest.mark.parametrize(("make_bench", "kw"), [(Bench, 0), (bench_of_version_0_1, 1)])
+def test_a_short_last_slot_is_raised_to_the_minimum_only_under_a_mean(make_bench, kw):
+    bench = make_bench()
     bench.plug(need_kwh=1.25, min_kw=2.0)
     bench.commit([2, 1.9, 2, 1], fallback_kw=1.38)
     bench.to(3.25)
-    assert bench.poll().draw_kw[0] == 2.0
+    assert bench.poll().draw_kw[0] == 2.0 * kw
     bench.to(8)
-    assert bench.drawn() == near(2, 0, 2, 1, 0, 0, 0, 0)
+    assert bench.drawn() == near(2, 0, 2, kw, 0, 0, 0, 0)
 
 
 def test_long_schedules_and_large_chargers_cross_the_wire():

@@ -44,7 +44,7 @@ def ask(output, kind, payload, reply_layout):
 )
 def test_each_output_describes_itself(output, least_amps, step_amps, phases):
     description = ask(output, live.DESCRIBE, b"", live.DESCRIPTION_LAYOUT)
-    assert description == (10 * least_amps, 10 * step_amps, phases, 120)
+    assert description == (10 * least_amps, 10 * step_amps, phases, 120, 20000 * bool(step_amps))
 
 
 def test_phases_that_are_no_whole_number_still_scale_the_power():

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from vfcharger.outputs import ChargerOutput
 
 _SAVE_EVERY_MS = 900000  # while a car draws, the state is saved after each slot, and at least this often
-_RESEAT_MS = 180000  # a plug that is back within this time is taken for the same car's
+_RESEAT_MS = 180000  # a plug that is back within this time is taken for the same real car's
 PREHEAT_MS = 1800000  # for this long before it leaves, a charged car is offered the least power again
 _METER_SLACK_S = 15  # the energy and the draw are read at different moments, and may differ by this much
 _DAY_S = 86400
@@ -121,7 +121,7 @@ class ScheduleFollower:
         elif stay.plugged and not plugged:
             self._unplugged_ms += span_ms if self._unplugged_ms else 1
             due_to_leave = stay.leave_day_s < 0 and night.now_ms + _RESEAT_MS >= stay.leave_ms
-            if due_to_leave or self._unplugged_ms >= _RESEAT_MS:
+            if due_to_leave or self._unplugged_ms >= _RESEAT_MS or not self.output.rise_ms:
                 self.end_stay()
                 self.save()
         if self._unsaved and (

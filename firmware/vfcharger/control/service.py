@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 _U16_BYTES = 2
 _LONG_OUTAGE_MS = 3600000
+_TOP_UP_MS = 10800000  # this is left for a car that is to be full, in case it takes more than was guessed
 _TRIAL_MARGIN_PERCENT = 150  # no trial is needed if the least uptake would give this much of the need in time
 
 
@@ -135,13 +136,20 @@ class ControlService(ScheduleFollower):
         least_w = self._max_w() * MIN_UPTAKE_PERCENT // _TRIAL_MARGIN_PERCENT
         return 1000 * stay.remaining_j() > least_w * (stay.leave_ms - slot * night.slot_ms)
 
+    def _top_up_ms(self) -> int:
+        """How long before its departure the guessed need of a car that is to be full can be met, or 0."""
+        stay = self.stay
+        time_ms = stay.leave_ms - _TOP_UP_MS - max(self.night.now_ms, 0) - 2 * self.night.slot_ms
+        fits = 100000 * stay.remaining_j() < stay.uptake_percent * self._max_w() * time_ms
+        return _TOP_UP_MS * stay.until_full * fits
+
     def _spare_w(self) -> int:
         """The power that the car can use beyond any schedule, if the other cars leave room for it."""
         night, stay, max_w = self.night, self.stay, self._max_w()
         if not (stay.plugged and night.is_ceiling and night.now_ms < stay.leave_ms):
             return 0
         if self._wants_energy():
-            return max_w * stay.charge_now
+            return max_w * (stay.charge_now or (stay.until_full and not self._top_up_ms()))
         idle = stay.asleep() or stay.full()
         if stay.until_full and not idle:
             return max_w
@@ -252,7 +260,8 @@ class ControlService(ScheduleFollower):
         max_w, min_w = self._max_w(), self._min_w()
         self.planner.stays = []
         if self._wants_energy() and need_j > NEGLIGIBLE_J and from_ms < stay.leave_ms and min_w <= max_w:
-            leave_ms, part_ms = stay.leave_ms, stay.leave_ms % night.slot_ms
+            leave_ms = stay.leave_ms - self._top_up_ms()
+            part_ms = leave_ms % night.slot_ms
             # Under a ceiling a car holds its power for the whole of a slot, however soon it leaves. So the
             # slot that it leaves in is planned only if the others are not enough, and then as a whole one.
             partial = 0 < 64 * part_ms < 63 * night.slot_ms and leave_ms < night.slots * night.slot_ms

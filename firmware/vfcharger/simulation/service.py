@@ -124,9 +124,6 @@ class SimulationService:
         self.output.offer(0)
         self.output.offers = 0
         self.live.sense(0)
-        if self.live.stay.plugged:  # this car has gone, so the board need not wait to see if it returns
-            self.live.end_stay()
-            self.live.save()
 
     def _play_stays(self, now_ms: int) -> None:
         if 0 < self._unplug_ms <= now_ms:

@@ -41,7 +41,7 @@ class Coordinator:
         self._occupancy = Occupancy(site, record)
         self._arrivals = Arrivals(len(site.ids))
         self._trials = Trials(len(site.ids))
-        self._spare_kw = np.zeros(len(site.ids))  # as last heard
+        self._spare_kw = np.zeros((len(site.ids), 2))  # as last heard, beside a schedule and in place of one
         self._unsure = np.ones(len(site.ids), dtype=bool)  # the charger may not hold what the record says
         self._provisional = False  # the last plan kept room for expected cars
         self._planned_slots: list[int] = []  # the slots before which the last few re-plans were made
@@ -103,8 +103,9 @@ class Coordinator:
         forgot = np.abs(status.fallback_kw - self._record.allowances.fallback_kw) > 1e-3
         self._unsure |= ~status.heard | status.restarted | forgot
         self._outdated |= bool((status.heard & (status.stale | self._unsure)).any())
-        self._outdated |= bool((status.spare_kw > self._spare_kw).any())
-        self._spare_kw = np.where(status.heard, status.spare_kw, self._spare_kw)
+        spare_kw = status.spare_kw[:, None] * np.column_stack([status.wants_energy, ~status.wants_energy])
+        self._outdated |= bool((spare_kw > self._spare_kw).any())
+        self._spare_kw[status.heard] = spare_kw[status.heard]
         return status
 
     def _adjust_slot(self, status: Statuses, slot: int, now_s: float) -> None:
@@ -114,8 +115,8 @@ class Coordinator:
         to_try = trials.next_cars(
             status, now_kw, self._capacity.grid.baseline_kw + old.scheduled_kw.sum(axis=0)
         )
-        hurried = status.wants_energy & (status.spare_kw > 0)
-        urgent, on_spare = interim_kw > 0, to_try | trials.running | hurried
+        hurried = (status.spare_kw > 0) & (status.spare_kw >= status.max_kw)
+        urgent = interim_kw > 0
         ceiling_kw = np.where(interim_kw == 0, 0, trials.ended_kw)
         changes = SlotChanges(
             urgent_kw=np.nan_to_num(interim_kw),
@@ -125,7 +126,7 @@ class Coordinator:
             in_use=status.wants_energy | (status.draw_kw > 0),
             departure_slots=self._arrivals.departure_slots,
         )
-        reliable = self._reliable_now(status, slot, now_s) * ~on_spare
+        reliable = self._reliable_now(status, slot, now_s)
         ending, unsure = status.heard & (changes.ceiling_kw < now_kw), status.heard & self._unsure
         uncertain_kw = now_kw * (1 - reliable) * self._capacity.unbalanced
         inputs = np.concatenate([urgent, ending, changes.spare_kw, uncertain_kw, unsure])
