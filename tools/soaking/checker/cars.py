@@ -1,0 +1,93 @@
+"""Checks what each car drew against its stay, its request and its rates."""
+
+import math
+from collections.abc import Iterator
+from itertools import pairwise
+
+from .files import Failure, Night, Results, Stay
+
+IGNORED_KWH = 0.02
+_ROUNDING_KW = 0.002
+_STOP_S = 10  # a real car draws for up to this long after its board has decided to stop it
+_START_S = 30  # to notice a car and plan for it, and for the 15 s by which a real output delays an increase
+_PREHEAT_S = 1800  # for this long before it leaves, a charged car is offered its lowest power again
+_MAX_STARTS = 4
+
+
+def check_draws(night: Night, results: Results) -> Iterator[Failure]:
+    """What must hold on every night."""
+    outside_kwh = {name: results.drawn_kwh(name) for name in results.power}
+    for stay in night.stays:
+        unplugs_s = [fault["at_s"] for fault in night.faults_at(stay.id, "unplug")]
+        left_s = min([stay.departure_s, *(at_s for at_s in unplugs_s if at_s > stay.arrival_s)])
+        outside_kwh[stay.id] -= (drawn_kwh := results.drawn_kwh(stay.id, stay.arrival_s, left_s))
+        highest_kw = max((kw for _, _, kw in results.draws(stay.id, stay.arrival_s, left_s)), default=0)
+        if highest_kw > stay.max_kw + _ROUNDING_KW:
+            yield Failure("impossible draw", f"{_name(night, stay)} drew {highest_kw} kW of {stay.max_kw}")
+        if drawn_kwh > stay.request_kwh + _allowed_surplus_kwh(night, results, stay):
+            text = f"{_name(night, stay)} drew {drawn_kwh:.3f} kWh, and asked for {stay.request_kwh:.3f}"
+            yield Failure("overcharged", text)
+    for name, kwh in outside_kwh.items():
+        if kwh > 1e-4:
+            yield Failure("impossible draw", f"{name} drew {kwh:.4f} kWh with no car")
+
+
+def check_service(night: Night, results: Results) -> Iterator[Failure]:
+    """What must hold on a night with no faults and ample room."""
+    for stay in night.stays:
+        name, during = _name(night, stay), (stay.id, stay.arrival_s, stay.departure_s)
+        hours = (stay.departure_s - stay.arrival_s - _START_S) / 3600
+        due_kwh = min(stay.request_kwh, _highest_kw(night, stay) * hours)
+        if (drawn_kwh := results.drawn_kwh(*during)) < due_kwh - IGNORED_KWH:
+            yield Failure("not served", f"{name} got {drawn_kwh:.3f} kWh, and could have had {due_kwh:.3f}")
+        powers_kw, min_kw = [kw for _, _, kw in results.draws(*during)], _lowest_kw(night, stay)
+        starts = sum(not before and after > 0 for before, after in pairwise([0, *powers_kw]))
+        if min_kw and starts > _MAX_STARTS:  # the manual sets no such limit for a car without a minimum
+            yield Failure("starts", f"{name} started {starts} times")
+        if low_kw := [kw for kw in powers_kw if 0 < kw < min_kw - _ROUNDING_KW]:
+            yield Failure("under minimum", f"{name} drew {min(low_kw)} kW, and its minimum is {min_kw:g}")
+
+
+def cabin_kwh(night: Night, stay: Stay) -> float:
+    """The most that preheating can have taken in this stay."""
+    kwh = 0.0
+    for fault in night.faults_at(stay.id, "preheat"):
+        length_s = 60 * fault["minutes"]
+        from_s = fault["at_s"] if "at" in fault else stay.departure_s - length_s
+        overlap_s = min(from_s + length_s, stay.departure_s) - max(from_s, stay.arrival_s)
+        kwh += fault["kw"] * max(overlap_s, 0) / 3600
+    return kwh
+
+
+def _allowed_surplus_kwh(night: Night, results: Results, stay: Stay) -> float:
+    if night.faults_at(stay.id, "until_full"):
+        return math.inf
+    kwh = IGNORED_KWH
+    if night.output != "simulated":
+        last_draws = results.draws(
+            stay.id, max(stay.departure_s - _PREHEAT_S, stay.arrival_s), stay.departure_s
+        )
+        offer_kw = _lowest_kw(night, stay) + stay.six_amps_kw / 6  # which is rounded up to a step of current
+        kwh += sum(min(kw, offer_kw) * (to_s - from_s) for from_s, to_s, kw in last_draws) / 3600
+        kwh += stay.max_kw * _STOP_S / 3600
+    for from_s, to_s in night.dead_spans_s(stay.id):
+        kwh += results.drawn_kwh(stay.id, max(from_s, stay.arrival_s), min(to_s, stay.departure_s))
+    return kwh
+
+
+def _lowest_kw(night: Night, stay: Stay) -> float:
+    return stay.min_kw if night.output == "simulated" else max(stay.min_kw, stay.six_amps_kw)
+
+
+def _highest_kw(night: Night, stay: Stay) -> float:
+    """A real output sets steps of current. Whole amps may exceed the car's rating by 1%."""
+    if night.output == "simulated":
+        return stay.max_kw
+    amp_kw = stay.six_amps_kw / 6
+    amps = stay.max_kw / amp_kw
+    tenths_a = math.floor(10 * amps + 1e-6) / 10 if night.output == "pilot" else 0
+    return min(max(math.floor(1.01 * amps), tenths_a) * amp_kw, stay.max_kw)
+
+
+def _name(night: Night, stay: Stay) -> str:
+    return f"{stay.id} ({night.clock(stay.arrival_s)} to {night.clock(stay.departure_s)})"
