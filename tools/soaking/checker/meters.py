@@ -6,7 +6,7 @@ from itertools import pairwise
 from .files import Failure, Night, Results
 from .power_flow import voltages_pu
 
-_METER_KWH, _METER_SHARE = 0.02, 0.02  # a meter may be off by their sum
+_METER_KWH, _METER_SHARE = 0.02, 0.01  # a meter may be off by their sum
 _ROUNDING_KW = 0.002
 
 
