@@ -12,7 +12,7 @@ from packaging.utils import canonicalize_name
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
 EXTRAS = PROJECT["optional-dependencies"]
-OWN_PACKAGES = {"valleyfill", "vfcharger", "vfwire", "tests"}
+OWN_PACKAGES = {"valleyfill", "vfcharger", "vfwire", "tests", "tools", "soaking"}
 # Functions whose first argument is the name of a module that the code then uses.
 IMPORT_FUNCTIONS = {"find_spec", "import_extra", "importorskip"}
 
