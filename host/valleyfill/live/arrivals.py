@@ -49,7 +49,8 @@ class Arrivals:
         spare_slots = stay_slots - (needs.full_rate_kw > 0).sum(axis=1)
         planned = old.scheduled_kw[chargers, slot + 1 :].any(axis=1)
         urgent = self._waiting[chargers] & (spare_slots <= np.where(planned, 0, _URGENT_SLOTS))
-        waiting_kw = np.where(planned | (slot < old.lease_slots[chargers]), np.nan, 0)
+        known = (self.departure_slots[chargers] > 0) | ~self._waiting[chargers]
+        waiting_kw = np.where(planned | (known & (slot < old.lease_slots[chargers])), np.nan, 0)
         self._interim_kw[chargers] = np.where(urgent, max_kw[chargers], waiting_kw)
         self._until[chargers] = np.where(urgent, old.kw.shape[1], slot + 1)
         self.departure_slots[chargers] = slot + stay_slots

@@ -48,6 +48,9 @@ def account_for(
     rest_kwh = (requests.request_kwh - stay_kwh[:, 0]).clip(min=0)
     need_kwh = replace(requests, energy_kwh=rest_kwh).need_kwh(night) * judged
     short_kwh = shortfall_kwh(fleet, need_kwh, present[:, 1:] & judged[:, None], charger_kwh[:, 1:])
+    # Only an exact curve tells well enough how much of a shared slot each stay has had.
+    own_short_kwh = fleet.by_charger((need_kwh - stay_kwh[:, 1:].sum(axis=1)).clip(min=0))
+    short_kwh = np.where(drawn.exact, own_short_kwh, short_kwh)
 
     missing_kwh = (requests.request_kwh - drawn_kwh).clip(min=0)
     lost_kwh = (np.minimum(rest_kwh - need_kwh, missing_kwh) - later_kwh).clip(min=0) * judged

@@ -44,7 +44,7 @@ def rehearsed_stays(drivers: Fleet, record: NightRecord) -> JudgedStays:
         stay = during[-1] if during else ObservedStay(to_s, cause=UNSEEN)
         if during and during[0].cause == UNSEEN:
             stay = replace(stay, arrival_s=during[0].arrival_s, cause=UNSEEN)
-        seen.append(stay)
+        seen.append(replace(stay, until_full=any(part.until_full for part in during)))
         times_s = filled_s.get(drivers.ids[charger])
         full.append(stay.full if times_s is None else any(from_s <= time_s < to_s for time_s in times_s))
     return JudgedStays(drivers, tuple(seen), drivers.departure_s, np.array(full, dtype=bool))
