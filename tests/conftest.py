@@ -43,8 +43,8 @@ def valleyfill():
 def referee(reference):
     """Has the independent referee score the schedule in `out` against a reference case."""
 
-    def score(case, out, *flags):
-        command = [sys.executable, reference / "referee.py", reference / "cases" / case, out, *flags]
+    def score(case, out, *flags, folder="cases"):
+        command = [sys.executable, reference / "referee.py", reference / folder / case, out, *flags]
         done = subprocess.run(command, capture_output=True, text=True, check=False)
         assert done.returncode == 0, done.stdout + done.stderr
 

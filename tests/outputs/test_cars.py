@@ -172,3 +172,17 @@ def test_what_a_car_lacks_counts_in_its_own_night_alone(arrival, due, unplugged,
     bench.chargers.poll(nights[1], bench.at(10))
     bench.to(104, *(event for event in events if event.at_s > bench.at(10)))
     assert [bench.chargers.meters(night).unmet_kwh[0] for night in nights] == lacking
+
+
+@pytest.mark.parametrize("readings_j", [[0], [0] * 40, [10**9], [5, 10**9, 0]])
+def test_a_meter_reading_that_cannot_be_true_is_not_counted(readings_j):
+    bench = Bench()
+    bench.plug()
+    bench.commit([4] * 8)
+    bench.to(4)
+    board = bench.board
+    true_j = board.output.meter_j
+    for board.output.meter_j in [*readings_j, true_j]:
+        board.sense(0)
+    bench.to(8)
+    assert bench.drawn() == approx([4] * 8, abs=0.001)

@@ -92,3 +92,14 @@ def test_a_real_run_has_no_stand_ins(caplog):
     with board() as emulator, site_of(emulator, 2) as chargers:
         assert chargers.poll(NIGHT, NIGHT.start_s).heard.tolist() == [True, False]
     assert "twice: no board was found yet" in caplog.text
+
+
+def test_a_drivers_habits_survive_a_restart_and_one_stay_can_differ(valleyfill):
+    with board() as emulator:
+        port = "--port", emulator.urls[0]
+        valleyfill("driver", "early", "--default", "--until-full", "--now", "--phases", 1, *port)
+        emulator.restart("early")
+        valleyfill("driver", "early", "--plug", "--until-need", *port)
+        with run_on(emulator) as chargers:
+            status = chargers.poll(NIGHT, NIGHT.start_s)
+    assert status.spare_kw[0] == status.max_kw[0] > 0 and not status.until_full[0]

@@ -159,10 +159,17 @@ class ScheduleFollower:
 
     def _max_w(self) -> int:
         """The highest power that both the car and the output allow."""
-        return min(self.stay.max_w or self.output.max_w, self.output.max_w)
+        return self._on_step(min(self.stay.max_w or self.output.max_w, self.output.max_w), 1)
 
     def _min_w(self) -> int:
-        return max(self.stay.min_w, self.output.min_w)
+        return self._on_step(max(self.stay.min_w, self.output.min_w), -1)
+
+    def _on_step(self, watts: int, direction: int) -> int:
+        """Rounds to a power that the output can set: down if `direction` is 1, and up if it is -1."""
+        step_dw = self.output.step_da * self.output.amp_w  # in tenths of a watt
+        if not step_dw:
+            return watts
+        return -(10 * watts * direction // step_dw * direction * step_dw // -10)
 
     def _of_car(self, amount: int) -> int:
         """Corrects a power or an energy for the car's phases, since an output counts all of its own."""

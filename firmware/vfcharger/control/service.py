@@ -10,6 +10,7 @@ from vfcharger.control.stay import MIN_UPTAKE_PERCENT, NEGLIGIBLE_J
 from vfcharger.planning.need import MAX_STARTS, Need
 from vfwire import live
 from vfwire.messages import MALFORMED, TOO_LARGE, UNSUPPORTED, Refusal, unpack_request
+from vfwire.output_faults import DISABLED, STOP_BUTTON
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -118,7 +119,7 @@ class ControlService(ScheduleFollower):
 
     def _wants_energy(self) -> bool:
         stay = self.stay
-        idle = stay.asleep() or stay.full()
+        idle = stay.asleep() or stay.full() or self.output.fault in (STOP_BUTTON, DISABLED)
         return stay.remaining_j() > NEGLIGIBLE_J and not idle and self.night.now_ms < stay.leave_ms
 
     def _starts_left(self) -> int:

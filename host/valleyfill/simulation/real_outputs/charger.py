@@ -141,15 +141,16 @@ class RehearsedCharger:
     def _plug(self, stay: events.Plug) -> None:
         rating = self._rating
         self._stay, self._battery_j = stay, 0.0
-        min_a = max(round(1000 * stay.min_kw / rating.amp_w, 3), MIN_A)
-        self._harness.double.car = Car(volts=VOLTS, min_a=min_a, room_j=0.0)
         max_a = rating.amps_within(stay.max_kw)
+        min_kw = min(stay.min_kw, max_a * rating.amp_w / 1000)  # 3.7 kW as both rates means 16 A
+        min_a = max(round(1000 * min_kw / rating.amp_w, 3), MIN_A)
+        self._harness.double.car = Car(volts=VOLTS, min_a=min_a, room_j=0.0)
         self._requests.append(
             DriverRequest(
                 need_kwh=stay.need_kwh if stay.max_kw else 0.0,
                 leave_in_hours=stay.stay_s / 3600,
                 max_kw=max_a * rating.amp_w / 1000 if max_a < rating.max_a else 0.0,
-                min_kw=stay.min_kw,
+                min_kw=min_kw,
                 phases=rating.phases,
                 new_car=True,
             )

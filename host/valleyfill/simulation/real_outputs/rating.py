@@ -32,7 +32,7 @@ class ChargerRating:
     def amps_within(self, kw: float) -> float:
         """The highest current that the output can set for a car of this power."""
         amps, steps = 1000 * kw / self.amp_w, _STEPS_PER_AMP[self.output]
-        return max(math.floor(_NAMEPLATE_ROUNDING * amps), math.floor(steps * amps + 1e-6) / steps)
+        return math.floor(steps * amps * (_NAMEPLATE_ROUNDING if steps == 1 else 1) + 1e-6) / steps
 
     def settings(self) -> dict[str, object]:
         """The board's setting `output`, without its pins."""
