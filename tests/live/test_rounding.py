@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from valleyfill.live.free_room import FreeRoom
 from valleyfill.live.power_range import PowerRange
-from valleyfill.live.rounding import Demand, Rounding
+from valleyfill.live.rounding import Demand, Rounding, delivered
 
 CARS, SLOTS = 12, 16
 
@@ -37,8 +37,8 @@ def test_rounded_schedules(seed, spare_kw):
 
     assert (kw.sum(axis=0) <= limit_kw + 1e-6).all()
     assert np.array_equal(power.floor(kw), kw)
-    assert (rounding.delivered(kw).sum(axis=1) >= demand.need - 0.011).all() or spare_kw < 1000
-    assert rounding.delivered(kw).sum() >= 0.98 * demand.need.sum()
+    assert (delivered(kw, demand, power).sum(axis=1) >= demand.need - 0.011).all() or spare_kw < 1000
+    assert delivered(kw, demand, power).sum() >= 0.98 * demand.need.sum()
     assert (np.diff((kw > 0).astype(int), prepend=0) > 0).sum(axis=1).max() == 1
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from valleyfill.arrays import Bools, Floats, Ints
 from valleyfill.live.feeder_capacity import FeederCapacity
 from valleyfill.live.night_record import Allowances
-from valleyfill.live.power_range import WATT_KW, PowerRange
-from valleyfill.live.rounding import Demand, Rounding, last_slots, raise_in_slot
+from valleyfill.live.power_range import PowerRange
+from valleyfill.live.rounding import NEGLIGIBLE, Demand, Rounding, delivered, last_slots, raise_in_slot
 from valleyfill.live.site import Site
 
 
@@ -62,7 +62,7 @@ class Allocator:
         rounding.add_margin()
         rounding.add_spare()
         # A car that fills up part-way through a slot relieves no other phase for the rest of that slot.
-        outlasts = rounding.delivered(kw).cumsum(axis=1) <= demand.need[:, None] + 10 * WATT_KW
+        outlasts = delivered(kw, demand, power).cumsum(axis=1) <= demand.need[:, None] + NEGLIGIBLE
         reliable_by_slot = reliable_by_slot * (outlasts | ~free)
         kw = self._trim(kw, reliable_by_slot, fixed_kw, power)
 

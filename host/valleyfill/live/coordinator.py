@@ -18,12 +18,15 @@ from valleyfill.live.demand import cars_demand
 from valleyfill.live.feeder_capacity import FeederCapacity, reliable_share
 from valleyfill.live.night_record import Allowances, NightRecord
 from valleyfill.live.occupancy import Occupancy
-from valleyfill.live.replanning import Replanner
+from valleyfill.live.power_range import PowerRange
+from valleyfill.live.replanning import Proposal, Replanner
+from valleyfill.live.rounding import NEGLIGIBLE, Demand, delivered
 from valleyfill.live.site import Site, Statuses
 from valleyfill.live.trials import Trials
 from valleyfill.methods.base import SolveOptions
 
 SETTLING_S = 60  # a car that has not followed its schedule by then is not counted on
+_LOOK_FOR_ROOM_S = 120
 _MIN_LEAD_S = 60  # the last plan for a slot is begun this long before it, or earlier if plans are slow
 _MAX_PLANS_A_SLOT = 3  # each one writes to the boards' flash
 
@@ -40,13 +43,16 @@ class Coordinator:
         self._night, self._now = record.night, options.now
         self._occupancy = Occupancy(site, record)
         self._arrivals = Arrivals(len(site.ids))
-        self._trials = Trials(len(site.ids))
+        self._trials = Trials(len(site.ids), record.night)
         self._spare_kw = np.zeros((len(site.ids), 2))  # as last heard, beside a schedule and in place of one
         self._unsure = np.ones(len(site.ids), dtype=bool)  # the charger may not hold what the record says
-        self._provisional = False  # the last plan kept room for expected cars
+        self._spare_outdated = False  # the schedules still suit, but the room beside them must be shared anew
+        self._short = np.zeros(len(site.ids), dtype=bool)  # the last plan leaves the car short
+        self._provisional = False  # the next slot must be planned again, as to keep room for expected cars
         self._planned_slots: list[int] = []  # the slots before which the last few re-plans were made
         self._plan_s = 0.0  # how long the last of them took
         self._metered_slot: int | None = None
+        self._look_s = math.inf  # see `next_due_s`
         self._adjusted_s = -math.inf  # when a slot was last changed while under way
 
     def set_grids(self, grid: Grid, whole_day: Grid) -> None:
@@ -78,16 +84,22 @@ class Coordinator:
             max_kw = self._site.power_range(status, night).max_kw[:, 0]
             self._arrivals.admit(needs, max(slot, 0), self._record.allowances, max_kw)
         if slot >= 0:
-            self._trials.note(status, slot, night.edges_s[slot + 1], now_s)
+            self._trials.note_poll(status, slot, now_s)
         if 0 <= slot < next_slot:
             self._adjust_slot(status, slot, now_s)
         if next_slot < night.slots and self._plan_is_due(next_slot, now_s):
             self._replan(status, next_slot, now_s)
+        elif next_slot < night.slots and self._spare_outdated and not self._outdated:
+            self._share_spare_room(status, max(next_slot, 0))
+        self._look_s = now_s + _LOOK_FOR_ROOM_S if self._last_chance(status, slot).any() else math.inf
+        settled_s = night.edges_s[max(slot, 0)] + SETTLING_S
+        if self._capacity.unbalanced and status.min_kw.any() and settled_s > now_s:  # a car may fail to start
+            self._look_s = min(self._look_s, settled_s)
         return status
 
     def next_due_s(self) -> float:
         """When there is next something to do within a slot, even if no charger has news by then."""
-        return self._trials.due_s()
+        return min(self._trials.due_s(), self._look_s)
 
     def close(self, now_s: float) -> None:
         """Read the meters once more. The chargers keep their schedules."""
@@ -102,20 +114,31 @@ class Coordinator:
         self._outdated |= self._capacity.unbalanced and bool((~status.heard & ~self._unsure).any())
         forgot = np.abs(status.fallback_kw - self._record.allowances.fallback_kw) > 1e-3
         self._unsure |= ~status.heard | status.restarted | forgot
-        self._outdated |= bool((status.heard & (status.stale | self._unsure)).any())
+        self._outdated |= bool((status.heard & ((status.stale & status.wants_energy) | self._unsure)).any())
         spare_kw = status.spare_kw[:, None] * np.column_stack([status.wants_energy, ~status.wants_energy])
-        self._outdated |= bool((spare_kw > self._spare_kw).any())
+        if (spare_kw > self._spare_kw).any() or (status.stale & ~status.wants_energy).any():
+            self._spare_outdated = True
+            self._outdated |= self._worth_a_plan(status, now_s)
         self._spare_kw[status.heard] = spare_kw[status.heard]
         return status
+
+    def _worth_a_plan(self, status: Statuses, now_s: float) -> bool:
+        """Whether the cars that have schedules could gain from a change among those that have none.
+
+        A plan that is not needed may only lose what the rounding of the last one had found room for.
+        """
+        coming_kw = self._record.allowances.scheduled_kw[status.stale][:, self._night.edges_s[:-1] >= now_s]
+        frees_slots = ((coming_kw > 0).sum(axis=1) > 1).any()
+        wants_more = (status.wants_energy & (self._short | (status.spare_kw > 0))).any()
+        return bool(frees_slots or wants_more or self._capacity.unbalanced)
 
     def _adjust_slot(self, status: Statuses, slot: int, now_s: float) -> None:
         """Change the allowances of the slot under way, if anything that bears on them has changed."""
         old, trials = self._record.allowances, self._trials
         now_kw, interim_kw = old.kw[:, slot], self._arrivals.interim_kw(slot)
-        to_try = trials.next_cars(
-            status, now_kw, self._capacity.grid.baseline_kw + old.scheduled_kw.sum(axis=0)
-        )
+        to_try = trials.next_cars(status, now_kw, self._planned_load_kw(slot))
         hurried = (status.spare_kw > 0) & (status.spare_kw >= status.max_kw)
+        hurried |= self._last_chance(status, slot)
         urgent = interim_kw > 0
         ceiling_kw = np.where(interim_kw == 0, 0, trials.ended_kw)
         changes = SlotChanges(
@@ -129,7 +152,9 @@ class Coordinator:
         reliable = self._reliable_now(status, slot, now_s)
         ending, unsure = status.heard & (changes.ceiling_kw < now_kw), status.heard & self._unsure
         uncertain_kw = now_kw * (1 - reliable) * self._capacity.unbalanced
-        inputs = np.concatenate([urgent, ending, changes.spare_kw, uncertain_kw, unsure])
+        inputs = np.concatenate(
+            [urgent, ending, changes.spare_kw, uncertain_kw, unsure, changes.in_use & hurried.any()]
+        )
         before, self._last_check = self._last_check, (slot, inputs.tobytes())
         if before is not None and (before == self._last_check or not inputs.any()):
             return
@@ -140,12 +165,28 @@ class Coordinator:
 
         holding = self._commit(slot, status.heard, urgent | hurried, allocate)
         after_kw = self._record.allowances.kw[:, slot]
-        trials.withdrawn(holding)
-        trials.begin(to_try, now_kw, after_kw)
+        trials.note_change(to_try, holding, now_kw, after_kw)
         if (changed := after_kw != now_kw).any():
             self._adjusted_s = now_s
-            # A trial only puts a car ahead, and a car that proves weak asks for a plan itself.
             self._outdated |= bool((changed & status.wants_energy & ~to_try & ~ending).any())
+            # A trial only puts a car ahead, which matters where another phase relies on its last slot.
+            self._provisional |= self._capacity.unbalanced
+
+    def _last_chance(self, status: Statuses, slot: int) -> Bools:
+        """[charger] The car draws in its last slot and is short, so it takes any room that others leave."""
+        leaving = np.minimum(status.leave_s, self._night.end_s) <= self._night.edges_s[max(slot, 0) + 1]
+        scheduled = self._record.allowances.scheduled_kw[:, max(slot, 0)] > 0
+        last_chance: Bools = self._short & status.wants_energy & status.detailed & leaving & scheduled
+        return last_chance
+
+    def _planned_load_kw(self, slot: int) -> Floats:
+        """[slot] The feeder's load: as metered before this slot, and as scheduled from there."""
+        record = self._record
+        cars_kw = np.where(
+            np.arange(self._night.slots) < slot, record.drawn_kw, record.allowances.scheduled_kw
+        )
+        load_kw: Floats = self._capacity.grid.baseline_kw + cars_kw.sum(axis=0)
+        return load_kw
 
     def _reliable_now(self, status: Statuses, slot: int, now_s: float) -> Floats:
         """[charger] The part of its allowance for this slot that each car can be counted on to draw."""
@@ -165,7 +206,7 @@ class Coordinator:
         return wanted and made < _MAX_PLANS_A_SLOT
 
     def _replan(self, status: Statuses, next_slot: int, now_s: float) -> None:
-        first, old, slot_s = max(next_slot, 0), self._record.allowances, self._night.slot_s
+        first, slot_s = max(next_slot, 0), self._night.slot_s
         self._planned_slots = [*self._planned_slots[-_MAX_PLANS_A_SLOT:], next_slot]
         began_s, start_s = self._now(), self._night.edges_s[first]
         # The deadline leaves the method time to finish safely, and the coordinator time to commit.
@@ -178,17 +219,31 @@ class Coordinator:
         late = bool(self._now() > start_s)
         first += late  # a slot that has begun keeps what it had
 
-        power = self._site.power_range(status, self._night)
+        holding, demand, power = self._grant(status, first, proposal, status.stale | status.wants_energy)
+        granted = delivered(self._record.allowances.scheduled_kw, demand, power)[:, first:].sum(axis=1)
+        self._short = granted < demand.need - NEGLIGIBLE
+        self._arrivals.planned(holding, first)
+        self._trials.note_plan()
+        self._outdated = late or bool((status.heard & ~holding).any())
+        self._provisional, self._plan_s = proposal.provisional, self._now() - began_s
+
+    def _share_spare_room(self, status: Statuses, first: int) -> None:
+        """The cars that want energy keep their schedules, and no board plans."""
+        kept_kw = self._record.allowances.scheduled_kw * status.wants_energy[:, None]
+        self._grant(status, first, Proposal(status.heard, kept_kw, 0 * kept_kw), status.stale)
+
+    def _grant(
+        self, status: Statuses, first: int, proposal: Proposal, waiting: Bools
+    ) -> tuple[Bools, Demand, PowerRange]:
+        """Commits a proposal. Returns the chargers that hold their part of it, and what it was rounded by."""
+        old, power = self._record.allowances, self._site.power_range(status, self._night)
         demand, power = cars_demand(status, proposal, self._arrivals.departure_slots, power, self._night)
 
         def allocate(heard: Bools) -> Allowances:
             return self._allocator.from_plan(old, first, heard, reliable_share(status) * heard, demand, power)
 
-        holding = self._commit(first, proposal.heard, status.stale | status.wants_energy, allocate)
-        self._arrivals.planned(holding, first)
-        self._trials.note_plan()
-        self._outdated = late or bool((status.heard & ~holding).any())
-        self._provisional, self._plan_s = proposal.provisional, self._now() - began_s
+        self._spare_outdated = False
+        return self._commit(first, proposal.heard, waiting, allocate), demand, power
 
     def _allow_everything(self, status: Statuses, slot: int) -> None:
         max_kw = self._site.max_kw

@@ -87,7 +87,7 @@ def _night_result(given: Scenario, loaded: LoadedNight, options: RunOptions) -> 
     slots = check_slots(scenario, grid, sum_by(fleet.points_of(grid.points), drawn.kw, len(grid.points)))
     moments, unchecked_kwh, unplayed_kwh = _check_all_hours(loaded, drawn, curves)
     short = _shortfalls(loaded, stays, account, drawn, outcome)
-    needs_kwh = fleet.by_charger(np.where(stays.full, account.drawn_kwh, account.need_kwh))
+    needs_kwh = fleet.by_charger(np.where(stays.full, stays.fleet.need_kwh(night), account.need_kwh))
     need_kwh = dict(zip(fleet.ids, needs_kwh.tolist(), strict=True))
     losses = [*short, *account.other_losses]
     losses += [loss for unserved in later for loss in time_losses(unserved, night, unserved.request_kwh)]

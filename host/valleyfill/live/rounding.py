@@ -14,6 +14,7 @@ from valleyfill.arrays import Bools, Floats, Ints
 from valleyfill.live.free_room import FreeRoom
 from valleyfill.live.power_range import WATT_KW, PowerRange
 
+NEGLIGIBLE = 10 * WATT_KW  # of a need
 _LAG_MARGIN = 1.02  # a real car may draw this much under its offer before its board plans for that
 
 
@@ -22,11 +23,18 @@ class Demand:
     """What the cars want of the slots that are being planned. It is zero for every other slot and charger."""
 
     plan_kw: Floats  # [charger, slot] as the boards planned it
-    need: Floats  # [charger] all that the car lacks, even if the plan leaves it short
+    need: Floats  # [charger] all that the car lacks, or zero if its schedule is already rounded
     presence: Floats  # [charger, slot] the part of the slot for which it can be counted on to be there
     starts_left: Ints  # [charger]
     running: Bools  # [charger] it draws now, so going on costs no start
     spare_kw: Floats  # [charger] see Status.spare_w
+
+
+def delivered(kw: Floats, demand: Demand, power: PowerRange) -> Floats:
+    """[charger, slot] The energy that a car draws in each slot, if it needs all that it is offered."""
+    rises_kw = np.diff(kw, prepend=0).clip(min=0)
+    energy: Floats = (kw * demand.presence - rises_kw * power.rise_share).clip(min=0)
+    return energy
 
 
 class _Reach(IntEnum):
@@ -44,18 +52,13 @@ class Rounding:
         self._kw, self._first, self._demand, self._power, self._room = kw, first, demand, power, room
         self._slots = range(first, kw.shape[1])
 
-    def delivered(self, kw: Floats) -> Floats:
-        """[charger, slot] The energy that a car draws in each slot, if it needs all that it is offered."""
-        rises_kw = np.diff(kw, prepend=0).clip(min=0)
-        energy: Floats = (kw * self._demand.presence - rises_kw * self._power.rise_share).clip(min=0)
-        return energy
-
     def round_up(self) -> None:
         """Raises some cars by a step in each slot, so that each car and each slot keeps its planned energy.
 
         What a car gets too much or too little is carried forward, and its last slot is rounded up.
         """
-        kw, plan_kw, power = self._kw, self._demand.plan_kw, self._power
+        kw, power = self._kw, self._power
+        plan_kw = self._demand.plan_kw * (self._demand.need > 0)[:, None]
         step_kw, rise_share, last = power.step_kw[:, 0], power.rise_share[:, 0], last_slots(plan_kw)
         owed, before_kw = np.zeros(len(kw)), kw[:, self._first - 1] * (self._first > 0)
         for slot in self._slots:
@@ -88,13 +91,13 @@ class Rounding:
             (self._slots, planned, _Reach.ON),
             (self._slots, False, _Reach.ANYWHERE),
         ):
-            lacking = self._demand.need - self.delivered(self._kw).sum(axis=1)
-            self._add(slots, lacking * (lacking > 10 * WATT_KW), most_kw, allowed, reach)
+            lacking = self._demand.need - delivered(self._kw, self._demand, self._power).sum(axis=1)
+            self._add(slots, lacking * (lacking > NEGLIGIBLE), most_kw, allowed, reach)
 
     def add_margin(self) -> None:
-        """Raises each real car's last slot. That costs no energy, since the car stops once it has its need."""
+        """Raises each real car's last slot. That costs no energy, since a car stops at its need."""
         demand, kw = self._demand, self._kw
-        margin = (_LAG_MARGIN * demand.need - self.delivered(kw).sum(axis=1)) * (
+        margin = (_LAG_MARGIN * demand.need - delivered(kw, demand, self._power).sum(axis=1)) * (
             self._power.rise_share[:, 0] > 0
         )
         last = np.where((demand.need > 0) & (margin > 0), last_slots(kw), -1)
@@ -116,7 +119,7 @@ class Rounding:
     def _add(
         self, slots: Iterable[int], lacking: Floats, most_kw: Floats, allowed: Bools | bool, reach: _Reach
     ) -> None:
-        """Adds up to `lacking` [charger] in the slots that are within `reach`, or `allowed` [charger, slot]."""
+        """Adds up to `lacking` [charger] in slots within `reach`, or `allowed` [charger, slot]."""
         kw, demand = self._kw, self._demand
         allowed = np.broadcast_to(allowed, kw.shape)
         for slot in slots:

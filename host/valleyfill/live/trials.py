@@ -6,33 +6,38 @@ import numpy as np
 
 from valleyfill.arrays import Bools, Floats
 from valleyfill.live.site import Statuses
+from valleyfill.problem.horizon import Horizon
 
 _CHECK_S = 30  # a trial lasts at least this long, and is looked at as often
+_USUAL_S = 60
 _LONGEST_S = 180  # a board takes two minutes to be sure that a car is weak
 _LATEST_S = 240  # none begins so near a slot's end, where it would mislead the next plan
-_PEAK_MARGIN = 0.02  # all but one of the trials at a time must fit within this much over the night's peak
+# Beyond a slot's first trial, the load may pass the night's planned peak by these shares of it.
+_MEAN_MARGIN, _MOMENT_MARGIN = 0.02, 0.1
 
 
 class Trials:
     """Arrays are [charger]. None of this is stored: a trial that is forgotten lasts until its slot ends."""
 
-    def __init__(self, chargers: int) -> None:
-        self._slot, self._slot_end_s, self._checked_s = -1, -math.inf, -math.inf
+    def __init__(self, chargers: int, night: Horizon) -> None:
+        self._night, self._slot, self._checked_s = night, -1, -math.inf
         self._began_s = np.full(chargers, np.nan)  # of a trial that is under way
         self._before_kw = np.full(chargers, np.inf)  # the slot's allowance before the trial
-        self._asked = np.zeros(chargers, dtype=bool)  # in this slot
-        self._tried = np.zeros(chargers, dtype=bool)  # a car is tried once, whatever its board has learned
         self._wanted = np.zeros(chargers, dtype=bool)
+        self._put_off = np.zeros(chargers, dtype=bool)  # until the next slot
+        self._tried = np.zeros(chargers, dtype=bool)  # a car is tried once, whatever its board has learned
+        self._tried_kw = 0.0  # the sum of this slot's trials
         self._just_planned = False
 
-    def note(self, status: Statuses, slot: int, slot_end_s: float, now_s: float) -> None:
-        """Call at each poll. It ends the trials that are over."""
+    def note_poll(self, status: Statuses, slot: int, now_s: float) -> None:
+        """Ends the trials that are over."""
         if slot != self._slot:
-            self._slot, self._slot_end_s = slot, slot_end_s
-            self._began_s[:], self._before_kw[:], self._asked[:] = np.nan, np.inf, False
+            self._slot, self._tried_kw = slot, 0.0
+            self._began_s[:], self._before_kw[:], self._put_off[:] = np.nan, np.inf, False
         self._tried &= status.plugged | ~status.heard
-        self._wanted, self._checked_s = status.wants_trial & ~self._tried, now_s
-        self._just_planned = False
+        # A car waits until it has its plan, which would otherwise count on the trial for the whole slot.
+        self._wanted = status.wants_trial & ~status.stale & ~self._tried
+        self._checked_s, self._just_planned = now_s, False
         lasted_s = now_s - self._began_s + 1e-6
         self._began_s[(lasted_s >= _LONGEST_S) | ((lasted_s >= _CHECK_S) & ~status.wants_trial)] = np.nan
 
@@ -42,9 +47,9 @@ class Trials:
 
     def due_s(self) -> float:
         """When a trial may next end or begin."""
-        in_time = self._checked_s + _CHECK_S + _LATEST_S <= self._slot_end_s
-        waiting = in_time and (self._just_planned or (self._wanted & ~self._asked).any())
-        return self._checked_s + _CHECK_S if waiting or self.running.any() else math.inf
+        next_s = self._checked_s + _CHECK_S
+        waiting = self._in_time(next_s) and (self._just_planned or (self._wanted & ~self._put_off).any())
+        return next_s if waiting or self.running.any() else math.inf
 
     @property
     def running(self) -> Bools:
@@ -57,25 +62,31 @@ class Trials:
         return np.where(self.running, np.inf, self._before_kw)
 
     def next_cars(self, status: Statuses, allowed_kw: Floats, load_kw: Floats) -> Bools:
-        """The cars to try now, given their `allowed_kw` and the feeder's planned `load_kw` [slot].
-
-        A car waits until it has its plan, which would otherwise count on the trial for the whole slot.
-        """
-        ready = self._wanted & ~self._asked & ~status.stale & (2 * allowed_kw < status.max_kw)
-        if not ready.any() or self._checked_s + _LATEST_S > self._slot_end_s:
-            return ready & False
-        free_kw = (1 + _PEAK_MARGIN) * load_kw.max() - load_kw[self._slot]
-        fitting = np.cumsum(status.max_kw * ready) <= free_kw
-        fitting[ready.argmax()] |= not self.running.any()
-        chosen: Bools = ready & fitting
+        """The cars to try now, given their `allowed_kw` and the feeder's planned `load_kw` [slot]."""
+        self._put_off |= self._wanted & (2 * allowed_kw >= status.max_kw)
+        ready: Bools = self._wanted & ~self._put_off & self._in_time(self._checked_s)
+        peak_kw, asked_kw = load_kw.max(), np.cumsum(status.max_kw * ready)
+        below_kw = peak_kw - load_kw[self._slot]
+        mean_kw = (self._tried_kw + asked_kw) * _USUAL_S / self._night.slot_s
+        first = np.cumsum(ready) == 1
+        self._put_off |= (
+            ready & (mean_kw > below_kw + _MEAN_MARGIN * peak_kw) & ~(first & (not self._tried_kw))
+        )
+        at_once = (asked_kw <= below_kw + _MOMENT_MARGIN * peak_kw) | (first & (not self.running.any()))
+        chosen: Bools = ready & ~self._put_off & at_once
         return chosen
 
-    def begin(self, asked: Bools, before_kw: Floats, after_kw: Floats) -> None:
-        """Those of `asked` whose allowance has risen are being tried. The others wait for the next slot."""
-        self._asked |= asked
-        raised = asked & (after_kw > before_kw)
-        self._began_s[raised], self._before_kw[raised] = self._checked_s, before_kw[raised]
-        self._tried |= raised
+    def note_change(self, chosen: Bools, holding: Bools, before_kw: Floats, after_kw: Floats) -> None:
+        """Of the `chosen` cars, those whose allowance has risen are being tried. The others found no room.
 
-    def withdrawn(self, chargers: Bools) -> None:
-        self._before_kw[chargers & ~self.running] = np.inf
+        The chargers that are `holding` their new allowance have come down from any trial that had ended.
+        """
+        self._before_kw[holding & ~self.running] = np.inf
+        raised = chosen & (after_kw > before_kw)
+        self._began_s[raised], self._before_kw[raised] = self._checked_s, before_kw[raised]
+        self._put_off |= chosen
+        self._tried |= raised
+        self._tried_kw += float(after_kw[raised].sum())
+
+    def _in_time(self, begin_s: float) -> bool:
+        return self._slot >= 0 and bool(begin_s + _LATEST_S <= self._night.edges_s[self._slot + 1])

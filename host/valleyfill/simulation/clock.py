@@ -116,7 +116,7 @@ class SimulatedClock:
         if real_output:
             changes_s += [e.at_s + _RESEAT_S for e in faults.events if _pulls_plug(e.what)]
         news_s = [at_s + _NOTICE_S * real_output for at_s in changes_s]
-        if faults_s or real_output or self._fleet.min_kw.any():  # a car that does not follow is noticed later
+        if faults_s:  # a car that does not follow is noticed later
             news_s += [at_s + SETTLING_S for at_s in [*faults_s, *night.edges_s]]
         return news_s + [outage.to_s for outage in faults.outages]
 
