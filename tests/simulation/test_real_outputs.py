@@ -32,13 +32,13 @@ SLOT_S = 120
 
 @pytest.fixture
 def charger():
-    """Opens a charger of 11 kW with a car that has been granted a schedule."""
+    """Opens a charger of 16 A with a car that has been granted a schedule."""
 
     def open_(output, schedule_kw=(11.04,) * 8, need_kwh=20, hardware=None, slot_s=SLOT_S, **stepping):
-        fleet = fleet_from_stays({"ev": [Stay(0, 1, 1, 11, 0)]}, ["bus"])
+        fleet = fleet_from_stays({"ev": [Stay(0, 1, 1, 11.04, 0)]}, ["bus"])
         options = ConnectOptions(hardware or Hardware(), Purpose.REHEARSAL, fleet, 8, output=output)
         bench = Bench(night_of(slot_s=slot_s), stack.enter_context(open_real_outputs(options, **stepping)))
-        bench.plug(need_kwh, max_kw=11)
+        bench.plug(need_kwh, max_kw=11.04)
         bench.to(2 / slot_s)
         bench.commit(schedule_kw)
         return bench
@@ -105,7 +105,7 @@ def test_the_firmware_on_micropython_has_the_same_night_within_48_kib(charger, o
 def test_a_car_follows_late_in_steps_of_current_and_is_full_at_its_need(charger, output, kw):
     bench = charger(output, [5] + [11.04] * 7, need_kwh=1)
     play(bench, 8)
-    assert kw_at(bench, 0.1, 0.5, 1.1, 1.5, 7) == approx([0, kw, kw, 11, 0])
+    assert kw_at(bench, 0.1, 0.5, 1.1, 1.5, 7) == approx([0, kw, kw, 11.04, 0])
     assert true_kwh(bench) == approx(1, abs=0.001)
     assert bench.drawn().sum() * SLOT_S / 3600 == approx(1, abs=0.02)
     [(_, full_s)] = bench.simulator.trace.of_night(bench.night)[1]
@@ -143,7 +143,7 @@ def test_a_car_that_follows_another_at_once_has_its_own_request(charger, output,
     assert true_kwh(bench) - before_kwh == approx(0.5, abs=0.07)  # less what it drew on the last car's offer
 
 
-@pytest.mark.parametrize(("output", "kw"), [("openevse", [11, 4.14, 0]), ("pilot", [0, 0, 0])])
+@pytest.mark.parametrize(("output", "kw"), [("openevse", [11.04, 4.14, 0]), ("pilot", [0, 0, 0])])
 def test_only_a_controller_carries_on_while_its_board_has_no_power(charger, output, kw):
     bench = charger(output)
     play(bench, 2, (1, PowerCut(2 * SLOT_S)))
@@ -152,7 +152,7 @@ def test_only_a_controller_carries_on_while_its_board_has_no_power(charger, outp
     assert kw_at(bench, 1.1, 2, 3.9) == approx(kw)
     assert bench.poll().restarted[0]
     play(bench, 5)
-    assert kw_at(bench, 4.9) == [11]  # from the stored schedule
+    assert kw_at(bench, 4.9) == approx([11.04])  # from the stored schedule
 
 
 @pytest.mark.parametrize(
@@ -171,13 +171,13 @@ def test_only_a_controller_carries_on_while_its_board_has_no_power(charger, outp
 def test_a_lasting_fault_changes_the_draw_until_it_ends(charger, output, fault, kw):
     bench = charger(output)
     play(bench, 4, (1, fault), (2, type(fault)()))
-    assert kw_at(bench, 0.9, 1.9, 3.9) == approx([11, kw, 11])
+    assert kw_at(bench, 0.9, 1.9, 3.9) == approx([11.04, kw, 11.04])
 
 
 def test_a_stated_battery_tapers_and_a_full_car_preheats(charger):
     bench = charger("openevse", need_kwh=20)
     play(bench, 4, (0.5, CarBehaviour(battery_kwh=0.5)))
-    assert changes(bench)[:, 1] == approx([11, 8.8, 6.6, 4.4, 2.2, 0])
+    assert changes(bench)[:, 1] == approx(11.04 * np.array([1, 0.8, 0.6, 0.4, 0.2, 0]))
     assert true_kwh(bench) == approx(0.5, abs=0.001) and bench.poll().full[0]
     play(bench, 5, (4, CarBehaviour(battery_kwh=0.5, preheat_kw=2)))
     assert kw_at(bench, 4.9) == [2]
