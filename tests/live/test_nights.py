@@ -117,9 +117,11 @@ def test_a_car_that_draws_less_is_planned_for_from_its_meter(tmp_path, caplog):
 def test_a_car_that_does_not_wake_is_reported_and_its_room_goes_to_others(tmp_path, caplog):
     cars = [car("asleep", "near", kwh=80, kw=22), car("ev", "near", kwh=180, kw=22)]
     night = rehearse(street(tmp_path, cars, limit_kw=46), fault("sleeping_car", ids=["asleep"]))
-    assert [(short.id, short.reason) for short in night.shortfalls] == [
-        ("asleep", "the car did not wake, or came full")
-    ]
+    assert (night.shortfalls[0].id, night.shortfalls[0].reason) == (
+        "asleep",
+        "the car did not wake, or came full",
+    )
+    assert drawn_kw(night, "ev").sum() > 180 - 12 * 1.38 * 150 / 3600  # it lends 6 A for 150 s in each hour
     assert "asleep: the car did not wake" in caplog.text
 
 

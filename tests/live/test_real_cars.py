@@ -143,7 +143,7 @@ def test_a_full_car_is_called_full_and_does_not_fail_the_night(tmp_path, caplog)
     assert "did not wake" not in caplog.text
 
 
-@pytest.mark.parametrize("battery_kwh", [8, 38])
+@pytest.mark.parametrize("battery_kwh", [8, 38, 70])
 def test_a_car_that_is_to_be_full_is_filled_whatever_was_guessed(tmp_path, battery_kwh):
     night = on_openevse(tmp_path, [three_phase(kwh=20)], fault("until_full", ids=["ev"], kwh=battery_kwh))
     assert night.ok and not night.unmet
@@ -175,3 +175,36 @@ def test_the_room_of_a_charger_that_was_stopped_goes_to_another(tmp_path):
     night = on_openevse(tmp_path, cars, stop, factors=[1] * 9, limit_kw=55)
     [short] = night.shortfalls
     assert short.id == "ev" and "button" in short.reason
+
+
+@pytest.mark.parametrize(
+    "sleep", [fault("timer_car", ids=["ev"], until="01:00"), fault("sleeping_car", ids=["ev"], offers=5)]
+)
+def test_a_sleeping_car_is_tried_even_where_the_others_leave_no_room(tmp_path, sleep):
+    cars = [three_phase(kwh=12), *(car(f"other{i}", "near", (0, 9), kwh=33, min_kw=1.38) for i in range(2))]
+    night = on_openevse(tmp_path, cars, sleep, factors=[1] * 18, slot_minutes=30, limit_kw=54.5)
+    assert kwh(night) > 9 and seconds_over(night, 54.5) <= 5
+
+
+def test_a_car_that_sleeps_after_its_controllers_restart_is_not_called_full(tmp_path, caplog):
+    faults = fault("sleeping_car", ids=["ev"], offers=5, at="01:00") + fault(
+        "restart_controller", ids=["ev"], at="01:05"
+    )
+    night = on_openevse(tmp_path, [three_phase(hours=(0, 11), kwh=30)], faults)
+    assert night.ok and kwh(night) == approx(30, abs=0.02)
+    assert "did not wake" in caplog.text
+
+
+def test_a_car_that_takes_a_fifth_of_the_rating_is_served_with_few_plans(tmp_path):
+    night = on_openevse(
+        tmp_path, [three_phase(hours=(0, 12), kwh=22)], fault("limited_car", ids=["ev"], kw=2.3)
+    )
+    assert night.ok and night.replans <= 4
+
+
+@pytest.mark.parametrize("output", ["openevse", "pilot"])
+def test_a_stay_that_is_too_short_is_unmet_and_fails_nothing(tmp_path, output):
+    night = rehearse(street(tmp_path, [car("ev", "near", (1.5, 3.5), kwh=40)]), output=output)
+    [unmet] = night.unmet
+    assert night.ok and unmet.kwh == approx(40 - kwh(night)) and kwh(night) > 14.6
+    assert unmet.causes == ("it is not plugged in long enough to draw its request",)

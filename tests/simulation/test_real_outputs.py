@@ -9,6 +9,7 @@ from pytest import approx
 from tests.outputs.bench import Bench, night_of
 from valleyfill.chargers.base import ConnectOptions, Purpose
 from valleyfill.chargers.hardware import Hardware
+from valleyfill.chargers.requests import DriverRequest
 from valleyfill.chargers.simulated_events import (
     CarBehaviour,
     ControllerRestart,
@@ -211,3 +212,18 @@ def test_a_drivers_options_reach_the_board(charger):
     play(bench, 1, (0.5, DriverOptions(until_full=True, charge_now=True)))
     status = bench.poll()
     assert status.until_full[0] and status.spare_kw[0] == approx(11.04)
+
+
+def test_a_cars_own_rates_count_on_its_own_phases(charger):
+    bench = charger("openevse")
+    bench.backend.send({"ev": DriverRequest(phases=1, max_kw=2.3, min_kw=1.84)})
+    status = bench.poll()
+    assert (status.min_kw[0], status.max_kw[0]) == (8 * 0.69, approx(10 * 0.69))
+
+
+def test_a_request_made_while_the_plug_is_out_is_kept_for_the_next_car(charger):
+    bench = charger("openevse")
+    play(bench, 1.1, (1, EquipmentState(plug_is_out=True)))
+    bench.backend.send({"ev": DriverRequest(need_kwh=45)})
+    play(bench, 2, (1.9, EquipmentState()))
+    assert bench.poll().need_kwh[0] == 45

@@ -159,10 +159,10 @@ class ScheduleFollower:
 
     def _max_w(self) -> int:
         """The highest power that both the car and the output allow."""
-        return self._on_step(min(self.stay.max_w or self.output.max_w, self.output.max_w), 1)
+        return self._on_step(min(self._to_offer(self.stay.max_w) or self.output.max_w, self.output.max_w), 1)
 
     def _min_w(self) -> int:
-        return self._on_step(max(self.stay.min_w, self.output.min_w), -1)
+        return self._on_step(max(self._to_offer(self.stay.min_w), self.output.min_w), -1)
 
     def _on_step(self, watts: int, direction: int) -> int:
         """Rounds to a power that the output can set: down if `direction` is 1, and up if it is -1."""
@@ -175,6 +175,11 @@ class ScheduleFollower:
         """Corrects a power or an energy for the car's phases, since an output counts all of its own."""
         phases = self.stay.phases
         return int(amount * phases // self.output.phases) if 0 < phases < self.output.phases else amount
+
+    def _to_offer(self, car_w: int) -> int:
+        """The inverse of `_of_car`: the offer on which the car draws this power."""
+        phases = self.stay.phases
+        return int(car_w * self.output.phases // phases) if 0 < phases < self.output.phases else car_w
 
     def _urged_w(self) -> int:
         """The offer, where the car is expected to take it. One that is charged may ignore its offer."""

@@ -6,7 +6,7 @@ It tells the planner what the car needs, and never reads the planner's schedule:
 import struct
 
 from vfcharger.control.follower import PREHEAT_MS, ScheduleFollower
-from vfcharger.control.stay import MIN_UPTAKE_PERCENT, NEGLIGIBLE_J
+from vfcharger.control.stay import NEGLIGIBLE_J
 from vfcharger.planning.need import MAX_STARTS, Need
 from vfwire import live
 from vfwire.messages import MALFORMED, TOO_LARGE, UNSUPPORTED, Refusal, unpack_request
@@ -27,8 +27,9 @@ if TYPE_CHECKING:
 
 _U16_BYTES = 2
 _LONG_OUTAGE_MS = 3600000
-_TOP_UP_MS = 10800000  # this is left for a car that is to be full, in case it takes more than was guessed
-_TRIAL_MARGIN_PERCENT = 150  # no trial is needed if the least uptake would give this much of the need in time
+_LARGE_BATTERY_J = 75 * 3600000  # a car that is to be full is left the time to take this much in all
+# A car is tried early unless a quarter of its highest power would give it one and a half times its need.
+_TRIAL_DIVISOR = 6
 
 
 def _unless_negative(new: int, old: int) -> int:
@@ -71,6 +72,7 @@ class ControlService(ScheduleFollower):
         if is_default > 1:
             raise Refusal(UNSUPPORTED)
         stay = self.stay
+        self._forget_car(not is_default and self._unplugged_ms > 0)
         if is_default:
             stay.default_need_j = _unless_negative(3600 * need_wh, stay.default_need_j)
             stay.default_leave_day_s = _unless_negative(leave_day_s, stay.default_leave_day_s)
@@ -94,9 +96,7 @@ class ControlService(ScheduleFollower):
         if scope > live.NEW_CAR or phases > 3 or max(until_full, charge_now) > 1:
             raise Refusal(UNSUPPORTED)
         stay = self.stay
-        if scope == live.NEW_CAR and stay.plugged:
-            self.end_stay()
-            self.sense(0)
+        self._forget_car(scope == live.NEW_CAR or (scope == live.THIS_STAY and self._unplugged_ms > 0))
         if scope == live.DEFAULT:
             stay.default_phases = _unless_negative(phases, stay.default_phases)
             stay.default_until_full = _unless_negative(until_full, stay.default_until_full)
@@ -105,6 +105,12 @@ class ControlService(ScheduleFollower):
             stay.phases = _unless_negative(phases, stay.phases)
             stay.until_full = _unless_negative(until_full, stay.until_full)
             stay.charge_now = _unless_negative(charge_now, stay.charge_now)
+
+    def _forget_car(self, has_gone: bool) -> None:
+        """A request that is made while the plug is out is for the next car, so the last one has gone."""
+        if has_gone and self.stay.plugged:
+            self.end_stay()
+            self.sense(0)
 
     def _save_or_refuse(self) -> None:
         if not self.save():
@@ -122,9 +128,16 @@ class ControlService(ScheduleFollower):
         idle = stay.asleep() or stay.full() or self.output.fault in (STOP_BUTTON, DISABLED)
         return stay.remaining_j() > NEGLIGIBLE_J and not idle and self.night.now_ms < stay.leave_ms
 
+    def _running(self) -> bool:
+        """Whether the car draws, or is about to in a slot that is under way."""
+        return self.stay.drawing or (
+            self.night.now_ms % self.night.slot_ms > 0 and self._choose_offer()[0] > 0
+        )
+
     def _starts_left(self) -> int:
         """A car that is paused can always be started once more, so that it is not left uncharged."""
-        return max(MAX_STARTS - self.stay.starts, 0 if self.stay.drawing else 1)
+        stay, running = self.stay, self._running()
+        return max(MAX_STARTS - stay.starts - (running > stay.drawing), 1 - running)
 
     def _wants_trial(self) -> bool:
         """Whether the car should be tried now, since its schedule would find out too late that it is weak."""
@@ -134,15 +147,18 @@ class ControlService(ScheduleFollower):
         slot = max(night.now_ms // night.slot_ms + 1, 0)
         while slot < night.lease and not night.allowed_w[slot]:
             slot += 1
-        least_w = self._max_w() * MIN_UPTAKE_PERCENT // _TRIAL_MARGIN_PERCENT
+        least_w = self._max_w() // _TRIAL_DIVISOR
         return 1000 * stay.remaining_j() > least_w * (stay.leave_ms - slot * night.slot_ms)
 
     def _top_up_ms(self) -> int:
-        """How long before its departure the guessed need of a car that is to be full can be met, or 0."""
-        stay = self.stay
-        time_ms = stay.leave_ms - _TOP_UP_MS - max(self.night.now_ms, 0) - 2 * self.night.slot_ms
-        fits = 100000 * stay.remaining_j() < stay.uptake_percent * self._max_w() * time_ms
-        return _TOP_UP_MS * stay.until_full * fits
+        """The time to keep for filling the car after its guessed need, or 0 if there is too little."""
+        night, stay = self.night, self.stay
+        if not stay.until_full:
+            return 0
+        draw_w = max(self._max_w() * stay.uptake_percent // 100, 1)
+        top_up_ms = 1000 * max(_LARGE_BATTERY_J - stay.need_j, stay.need_j // 4) // draw_w
+        time_ms = stay.leave_ms - top_up_ms - max(night.now_ms, 0) - 2 * night.slot_ms
+        return top_up_ms * (1000 * stay.remaining_j() < draw_w * time_ms)
 
     def _spare_w(self) -> int:
         """The power that the car can use beyond any schedule, if the other cars leave room for it."""
@@ -272,10 +288,10 @@ class ControlService(ScheduleFollower):
                     leave_ms += night.slot_ms
                     need_j += min(max_w, 1000 * need_j // part_ms) * (night.slot_ms - part_ms) // 1000
             starts = self._starts_left() - (night.is_ceiling and not stay.starts)  # one is kept for a trial
-            night_ms = 1000 * night_id
+            night_ms, running = 1000 * night_id, self._running()
             rates_kw = max_w / 1e3, min_w / 1e3
             self.planner.stays = [
-                Need(night_ms + from_ms, night_ms + leave_ms, need_j / 3.6e6, *rates_kw, starts, stay.drawing)
+                Need(night_ms + from_ms, night_ms + leave_ms, need_j / 3.6e6, *rates_kw, starts, running)
             ]
         stay.replanning = True
 

@@ -8,7 +8,8 @@ _TIMEOUT_MS = 120000  # how long a car may fail to follow its offer; doubled aft
 _WAKE_PAUSE_MS = 10000  # a wake-up is a pause of this length, and then a new offer
 _WAKE_UPS = 2  # after so many, the car counts as asleep; it is still woken, at the longest timeout
 _STOPPED_MS = 10000  # a car that stops under an offer which lasts this much longer has stopped by itself
-MIN_UPTAKE_PERCENT = 25  # so that a car that is nearly full cannot claim the whole night
+_LEAST_CHARGE_J = 900000  # 0.25 kWh: one that stops sooner has not shown that it is full
+_MIN_UPTAKE_PERCENT = 10  # a car at 6 A on one phase takes an eighth of 11 kW
 
 
 class StayState:
@@ -107,7 +108,7 @@ class StayState:
                 self.uptake_percent = 100  # it takes a larger offer in full, so it was only slow or cold
             self.no_draws, self.stopped = 0, False
         elif offered_w:
-            self.stopped = self.stopped or self.drawing
+            self.stopped = self.stopped or (self.drawing and self.delivered_j > _LEAST_CHARGE_J)
         elif 0 < self._lagging_ms < _STOPPED_MS and not self.no_draws:
             self.stopped = False
         self.drawing = draw_w > 0
@@ -127,7 +128,7 @@ class StayState:
     def _on_timeout(self, offered_w: int, draw_w: int) -> None:
         if not draw_w:
             self.no_draws, self.pause_ms = min(self.no_draws, _WAKE_UPS) + 1, _WAKE_PAUSE_MS
-        elif self.uptake_percent > MIN_UPTAKE_PERCENT:
-            self.uptake_percent = max(100 * draw_w // offered_w, MIN_UPTAKE_PERCENT)
+        elif self.uptake_percent > _MIN_UPTAKE_PERCENT:
+            self.uptake_percent = max(100 * draw_w // offered_w, _MIN_UPTAKE_PERCENT)
             self.uptake_w = draw_w
             self.mark_stale()

@@ -59,7 +59,9 @@ class OpenEvse(PacedOutput):
 
     def offer(self, watts: int) -> int:
         steady_ms = super().offer(watts)
-        self.offered_w = 0 if self.fault or self._state > _CHARGING else self._amps * self.amp_w
+        self.offered_w = (
+            0 if self.fault or not _STARTING < self._state <= _CHARGING else self._amps * self.amp_w
+        )
         if self._state != _CHARGING or self.fault:
             self.draw_w = 0
         elif self._milliamps < 0:
@@ -130,7 +132,7 @@ class OpenEvse(PacedOutput):
             self._idle_ms = self._silent_ms = 0
             return True
         if prefix == "$AB":  # it has booted
-            self._left_asleep = None
+            self._state, self._left_asleep = _STARTING, None
         elif prefix == "$AN":  # a button that is switched off has been pressed
             self._stopped = not self._stopped
         elif prefix == "$AT" and self._state != int(words[0], 16):

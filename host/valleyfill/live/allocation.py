@@ -7,7 +7,7 @@ import numpy as np
 from valleyfill.arrays import Bools, Floats, Ints
 from valleyfill.live.feeder_capacity import FeederCapacity
 from valleyfill.live.night_record import Allowances
-from valleyfill.live.power_range import PowerRange
+from valleyfill.live.power_range import WATT_KW, PowerRange
 from valleyfill.live.rounding import NEGLIGIBLE, Demand, Rounding, delivered, last_slots, raise_in_slot
 from valleyfill.live.site import Site
 
@@ -20,6 +20,7 @@ class SlotChanges:
     ceiling_kw: Floats  # an allowance above this comes down to it
     spare_kw: Floats  # an allowance below this rises towards it, if that takes nothing from another car
     least_spare_kw: Floats  # and only if it can reach this
+    borrowed_kw: Floats  # an allowance below this rises to it, if other cars can make room without pausing
     in_use: Bools  # the allowance is a car's that wants it
     departure_slots: Ints
 
@@ -117,6 +118,14 @@ class Allocator:
                 0,
             ):
                 kw = self._trim(kw, reliable_by_slot, floor_kw(least_kw), power)
+        if (borrowing := heard & (changes.borrowed_kw > kw[:, slot])).any():
+            before_kw, kw = kw, kw.copy()
+            kw[borrowing, slot] = now_power.ceil(changes.borrowed_kw)[borrowing]
+            lent_kw = np.where(urgent, np.inf, np.maximum(now_power.min_kw, WATT_KW) * changes.in_use)
+            for own_kw in np.inf, 0:
+                kw = self._trim(kw, reliable_by_slot, floor_kw(np.where(borrowing, own_kw, lent_kw)), power)
+            if not kw[borrowing, slot].any():
+                kw = before_kw
         leases = np.where(kw[:, slot] != now_kw, np.maximum(old.lease_slots, slot + 1), old.lease_slots)
         return Allowances(kw, leases, old.fallback_kw)
 

@@ -22,7 +22,7 @@ from valleyfill.live.power_range import PowerRange
 from valleyfill.live.replanning import Proposal, Replanner
 from valleyfill.live.rounding import NEGLIGIBLE, Demand, delivered
 from valleyfill.live.site import Site, Statuses
-from valleyfill.live.trials import Trials
+from valleyfill.live.trials import Trials, next_wake_s
 from valleyfill.methods.base import SolveOptions
 
 SETTLING_S = 60  # a car that has not followed its schedule by then is not counted on
@@ -91,10 +91,7 @@ class Coordinator:
             self._replan(status, next_slot, now_s)
         elif next_slot < night.slots and self._spare_outdated and not self._outdated:
             self._share_spare_room(status, max(next_slot, 0))
-        self._look_s = now_s + _LOOK_FOR_ROOM_S if self._last_chance(status, slot).any() else math.inf
-        settled_s = night.edges_s[max(slot, 0)] + SETTLING_S
-        if self._capacity.unbalanced and status.min_kw.any() and settled_s > now_s:  # a car may fail to start
-            self._look_s = min(self._look_s, settled_s)
+        self._look_s = self._next_look_s(status, max(slot, 0), now_s)
         return status
 
     def next_due_s(self) -> float:
@@ -106,6 +103,16 @@ class Coordinator:
         self._poll(now_s)
         self._record.store_meters(self._site.read_meters(self._night), now_s)
         self._replanner.measure_boards()
+
+    def _next_look_s(self, status: Statuses, slot: int, now_s: float) -> float:
+        unoffered = status.asleep & (status.spare_kw > self._record.allowances.kw[:, slot])
+        may_fail_to_start = self._capacity.unbalanced and status.min_kw.any()
+        due = (
+            (now_s + _LOOK_FOR_ROOM_S, self._last_chance(status, slot).any()),
+            (next_wake_s(self._night, now_s), unoffered.any()),
+            (self._night.edges_s[slot] + SETTLING_S, may_fail_to_start),
+        )
+        return min((at_s for at_s, wanted in due if wanted and at_s > now_s), default=math.inf)
 
     def _poll(self, now_s: float) -> Statuses:
         status = self._site.poll(self._night, now_s)
@@ -146,6 +153,7 @@ class Coordinator:
             ceiling_kw=np.where(urgent | trials.running | hurried, np.inf, ceiling_kw),
             spare_kw=status.max_kw * (to_try | hurried),
             least_spare_kw=status.max_kw / 2 * (to_try & ~hurried),
+            borrowed_kw=status.spare_kw * status.asleep * (next_wake_s(self._night, now_s) <= now_s),
             in_use=status.wants_energy | (status.draw_kw > 0),
             departure_slots=self._arrivals.departure_slots,
         )
@@ -153,7 +161,15 @@ class Coordinator:
         ending, unsure = status.heard & (changes.ceiling_kw < now_kw), status.heard & self._unsure
         uncertain_kw = now_kw * (1 - reliable) * self._capacity.unbalanced
         inputs = np.concatenate(
-            [urgent, ending, changes.spare_kw, uncertain_kw, unsure, changes.in_use & hurried.any()]
+            [
+                urgent,
+                ending,
+                changes.spare_kw,
+                changes.borrowed_kw,
+                uncertain_kw,
+                unsure,
+                changes.in_use & hurried.any(),
+            ]
         )
         before, self._last_check = self._last_check, (slot, inputs.tobytes())
         if before is not None and (before == self._last_check or not inputs.any()):

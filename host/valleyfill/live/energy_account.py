@@ -6,10 +6,15 @@ import numpy as np
 
 from valleyfill.arrays import Floats
 from valleyfill.assessment.energy import FULL, Loss, shortfall_kwh, time_losses
+from valleyfill.live.clock import poll_interval_s
 from valleyfill.live.drawn_power import NEGLIGIBLE_KWH, DrawnPower
 from valleyfill.live.judged_stays import JudgedStays
 from valleyfill.live.night_record import NightRecord
 from valleyfill.problem.fleet import Fleet
+from valleyfill.problem.horizon import Horizon
+
+_START_S = 25  # from the poll that finds a real car until it draws
+_AMP_KW = 0.23  # one step of current on one phase, at the most
 
 
 @dataclass(frozen=True)
@@ -21,8 +26,19 @@ class EnergyAccount:
     other_losses: list[Loss]  # the rest of what is missing of the requests
 
 
+def _reachable_kw(stays: JudgedStays, night: Horizon) -> Floats:
+    """[stay] The highest mean power, with the time that a start takes, and the charger's step of current."""
+    fleet = stays.fleet
+    offered_kw = np.array([stay.offered_kw or np.inf for stay in stays.seen])
+    on_step = fleet.max_kw - offered_kw < _AMP_KW * fleet.phases[fleet.charger]
+    late_s = poll_interval_s(len(fleet.ids), night) + _START_S
+    usable = 1 - late_s / (fleet.plugged(night).sum(axis=1) * night.slot_s).clip(min=late_s)
+    reachable_kw: Floats = np.where(on_step, np.minimum(offered_kw, fleet.max_kw), fleet.max_kw)
+    return np.where(usable > 0, reachable_kw * usable, fleet.max_kw)
+
+
 def account_for(
-    stays: JudgedStays, record: NightRecord, drawn: DrawnPower, later_kwh: Floats
+    stays: JudgedStays, record: NightRecord, drawn: DrawnPower, later_kwh: Floats, real_output: bool
 ) -> EnergyAccount:
     """`later_kwh` [stay] is what a car that is still plugged in can get after the night's end."""
     fleet, night = stays.fleet, record.night
@@ -46,7 +62,8 @@ def account_for(
         fleet, energy_kwh=np.where(filled, drawn_kwh, fleet.request_kwh), efficiency=np.ones(len(filled))
     )
     rest_kwh = (requests.request_kwh - stay_kwh[:, 0]).clip(min=0)
-    need_kwh = replace(requests, energy_kwh=rest_kwh).need_kwh(night) * judged
+    reach = replace(requests, max_kw=_reachable_kw(stays, night)) if real_output else requests
+    need_kwh = replace(reach, energy_kwh=(rest_kwh - later_kwh).clip(min=0)).need_kwh(night) * judged
     short_kwh = shortfall_kwh(fleet, need_kwh, present[:, 1:] & judged[:, None], charger_kwh[:, 1:])
     # Only an exact curve tells well enough how much of a shared slot each stay has had.
     own_short_kwh = fleet.by_charger((need_kwh - stay_kwh[:, 1:].sum(axis=1)).clip(min=0))
@@ -54,7 +71,7 @@ def account_for(
 
     missing_kwh = (requests.request_kwh - drawn_kwh).clip(min=0)
     lost_kwh = (np.minimum(rest_kwh - need_kwh, missing_kwh) - later_kwh).clip(min=0) * judged
-    losses = time_losses(requests, night, lost_kwh * (lost_kwh > NEGLIGIBLE_KWH))
+    losses = time_losses(reach, night, lost_kwh * (lost_kwh > NEGLIGIBLE_KWH))
     for stay in np.flatnonzero(stays.full & (missing_kwh > NEGLIGIBLE_KWH)).tolist():
         losses.append(Loss(fleet.ids[fleet.charger[stay]], float(missing_kwh[stay]), (FULL,)))
     return EnergyAccount(requests, need_kwh, drawn_kwh, short_kwh * (short_kwh > NEGLIGIBLE_KWH), losses)

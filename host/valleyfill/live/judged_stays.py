@@ -11,6 +11,8 @@ from valleyfill.live.night_record import NightRecord, ObservedStay
 from valleyfill.live.occupancy import SILENT, UNSEEN
 from valleyfill.problem.fleet import Fleet, Stay, fleet_from_stays
 
+_FORGOTTEN = "its board took it for another car, and forgot its request"
+
 
 @dataclass(frozen=True)
 class JudgedStays:
@@ -44,6 +46,8 @@ def rehearsed_stays(drivers: Fleet, record: NightRecord) -> JudgedStays:
         stay = during[-1] if during else ObservedStay(to_s, cause=UNSEEN)
         if during and during[0].cause == UNSEEN:
             stay = replace(stay, arrival_s=during[0].arrival_s, cause=UNSEEN)
+        elif len(during) > 1:
+            stay = replace(stay, cause=_FORGOTTEN)
         seen.append(replace(stay, until_full=any(part.until_full for part in during)))
         times_s = filled_s.get(drivers.ids[charger])
         full.append(stay.full if times_s is None else any(from_s <= time_s < to_s for time_s in times_s))

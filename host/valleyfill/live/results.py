@@ -75,12 +75,13 @@ def _night_result(given: Scenario, loaded: LoadedNight, options: RunOptions) -> 
     drawn, later = drawn_power(record, given.fleet), list[Fleet]()
     if options.simulate:
         stays = rehearsed_stays(drivers_on(given.fleet, given.horizon, night), record)
-        account = account_for(stays, record, drawn, np.zeros(len(stays.seen)))
+        real_output = options.output not in (None, "simulated")
+        account = account_for(stays, record, drawn, np.zeros(len(stays.seen)), real_output)
         curves = with_early_arrivals(drawn.curves, stays.fleet, record)
         later = [drivers_on(given.later_stays, given.horizon, night)] if progress.closed else []
     else:
         stays, curves = observed_stays(given.fleet, record, drawn), drawn.curves
-        account = account_for(stays, record, drawn, _after_the_night_kwh(stays, record))
+        account = account_for(stays, record, drawn, _after_the_night_kwh(stays, record), real_output=True)
 
     fleet, outcome = stays.fleet, _outcome(progress, bool(options.max_rounds or account.short_kwh.any()))
     scenario = replace(loaded.scenario, fleet=fleet)

@@ -78,10 +78,8 @@ class ShortfallCauses:
 
         if seen.offered_kw is not None and seen.offered_kw < _RATING_ROUNDING * max_kw:
             text = f"the charger offers at most {seen.offered_kw:.3g} kW, and is rated {max_kw:.3g} kW"
-            yield (
-                Cause(text, self._account.need_kwh[stay] - seen.offered_kw * (leave_s - from_s) / 3600),
-                True,
-            )
+            usable_kw = seen.offered_kw * (seen.offered_kw >= fleet.min_kw[stay])
+            yield Cause(text, self._account.need_kwh[stay] - usable_kw * (leave_s - from_s) / 3600), True
         if self._drawn.exact[charger]:
             counted_kwh = (self._record.drawn_kw[charger] - self._drawn.kw[charger]).sum() * night.slot_hours
             yield Cause("the charger counted more energy than the car drew", counted_kwh), True

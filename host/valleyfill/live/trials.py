@@ -1,4 +1,4 @@
-"""Offers a new car a high power for a short while, so that its board learns early what the car takes."""
+"""When a car is offered power outside its schedule, to learn what it takes or whether it still sleeps."""
 
 import math
 
@@ -14,6 +14,18 @@ _LONGEST_S = 180  # a board takes two minutes to be sure that a car is weak
 _LATEST_S = 240  # none begins so near a slot's end, where it would mislead the next plan
 # Beyond a slot's first trial, the load may pass the night's planned peak by these shares of it.
 _MEAN_MARGIN, _MOMENT_MARGIN = 0.02, 0.1
+_WAKE_EVERY_S, _WAKE_FOR_S = 1800, 150
+
+
+def next_wake_s(night: Horizon, now_s: float) -> float:
+    """When a sleeping car is next offered power even if there is no spare room, or the past if that is now.
+
+    That offer runs to the end of a slot. So it need not be withdrawn, and a car that wakes is planned for
+    before it would be paused again.
+    """
+    period_s = night.slot_s * math.ceil(_WAKE_EVERY_S / night.slot_s)
+    end_s = night.start_s + period_s * max(math.ceil((now_s - night.start_s) / period_s + 1e-9), 1)
+    return end_s - min(_WAKE_FOR_S, night.slot_s / 2)
 
 
 class Trials:

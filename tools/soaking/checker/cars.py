@@ -36,8 +36,7 @@ def check_service(night: Night, results: Results) -> Iterator[Failure]:
     """What must hold on a night with no faults and ample room."""
     for stay in night.stays:
         name, during = _name(night, stay), (stay.id, stay.arrival_s, stay.departure_s)
-        hours = (stay.departure_s - stay.arrival_s - _START_S) / 3600
-        due_kwh = min(stay.request_kwh, _highest_kw(night, stay) * hours)
+        due_kwh = reachable_kwh(night, stay)
         if (drawn_kwh := results.drawn_kwh(*during)) < due_kwh - IGNORED_KWH:
             yield Failure("not served", f"{name} got {drawn_kwh:.3f} kWh, and could have had {due_kwh:.3f}")
         powers_kw, min_kw = [kw for _, _, kw in results.draws(*during)], _lowest_kw(night, stay)
@@ -46,6 +45,12 @@ def check_service(night: Night, results: Results) -> Iterator[Failure]:
             yield Failure("starts", f"{name} started {starts} times")
         if low_kw := [kw for kw in powers_kw if 0 < kw < min_kw - _ROUNDING_KW]:
             yield Failure("under minimum", f"{name} drew {min(low_kw)} kW, and its minimum is {min_kw:g}")
+
+
+def reachable_kwh(night: Night, stay: Stay) -> float:
+    """As much of its request as the highest step of current delivers, less the time to start."""
+    hours = (stay.departure_s - stay.arrival_s - _START_S) / 3600
+    return min(stay.request_kwh, _highest_kw(night, stay) * hours)
 
 
 def cabin_kwh(night: Night, stay: Stay) -> float:

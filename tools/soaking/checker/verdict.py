@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from .cars import IGNORED_KWH, cabin_kwh
+from .cars import IGNORED_KWH, cabin_kwh, reachable_kwh
 from .files import Failure, Night, Results, Stay
 from .limits import REDUCTION_S, Overloads
 
@@ -91,6 +91,9 @@ def _missing_in(night: Night, results: Results, stay: Stay) -> Missing:
     beyond_need_kwh = max(stay.request_kwh - max(stay.need_kwh, drawn_kwh), 0)
     # Each case is a shortfall and the rest of the unmet energy.
     cases = [(short_kwh, beyond_need_kwh)]
+    if night.output != "simulated":  # what a real output has no time for is unmet, and no shortfall
+        reachable_short_kwh = max(reachable_kwh(night, stay) - drawn_kwh, 0)
+        cases.append((reachable_short_kwh, short_kwh + beyond_need_kwh - reachable_short_kwh))
     for battery in night.faults_at(stay.id, "full_car", "until_full"):
         full = (0.0, 0.0 if battery["kind"] == "until_full" else short_kwh + beyond_need_kwh)
         if drawn_kwh - cabin_kwh(night, stay) >= battery["kwh"] - 1e-4:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Generator
 from dataclasses import replace
+from typing import Any
 
 from valleyfill.chargers import simulated_events as events
 from valleyfill.chargers.requests import DriverRequest, TrueDraw
@@ -111,7 +112,7 @@ class RehearsedCharger:
             case events.Unplug():
                 self._unplug()
             case events.DriverOptions() if self._stay:
-                self._requests.append(DriverRequest(**vars(event)))
+                self._requests.append(replace(DriverRequest(**vars(event)), **self._rates(event.phases)))
             case events.CarBehaviour():
                 self._behaviour = event
             case events.PowerCut():
@@ -141,20 +142,27 @@ class RehearsedCharger:
     def _plug(self, stay: events.Plug) -> None:
         rating = self._rating
         self._stay, self._battery_j = stay, 0.0
-        max_a = rating.amps_within(stay.max_kw)
-        min_kw = min(stay.min_kw, max_a * rating.amp_w / 1000)  # 3.7 kW as both rates means 16 A
-        min_a = max(round(1000 * min_kw / rating.amp_w, 3), MIN_A)
+        rates = self._rates(rating.phases)
+        min_a = max(round(1000 * rates["min_kw"] / rating.amp_w, 3), MIN_A)
         self._harness.double.car = Car(volts=VOLTS, min_a=min_a, room_j=0.0)
         self._requests.append(
             DriverRequest(
                 need_kwh=stay.need_kwh if stay.max_kw else 0.0,
                 leave_in_hours=stay.stay_s / 3600,
-                max_kw=max_a * rating.amp_w / 1000 if max_a < rating.max_a else 0.0,
-                min_kw=min_kw,
                 phases=rating.phases,
                 new_car=True,
+                **rates,
             )
         )
+
+    def _rates(self, phases: int | None) -> dict[str, Any]:
+        """The rates that the driver states along with the car's phases. Its currents are those of its row."""
+        rating, stay = self._rating, self._stay
+        if not (phases and stay):
+            return {}
+        max_a, amp_kw = rating.amps_within(stay.max_kw), VOLTS * min(phases, rating.phases) / 1000
+        min_a = min(1000 * stay.min_kw / rating.amp_w, max_a)  # 3.7 kW as both rates means 16 A
+        return {"max_kw": max_a * amp_kw * (max_a < rating.max_a), "min_kw": min_a * amp_kw}
 
     def _unplug(self) -> None:
         self._stay, self._requests = None, []
