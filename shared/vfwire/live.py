@@ -20,9 +20,9 @@ WATCH = 0x2A  # lets simulated time pass, and reports what the car drew
 # night, slot_ms, slots, now_ms, local time of day at the night's start, when the clocks change, by how much
 POLL_LAYOUT = "<IIHqiii"
 STATUS_LAYOUT = "<BIII"  # the reply to POLL: flags, draw_w, fallback_w, watts for each amp
-# The reply to DETAILED_POLL is a status and then: more flags, the code of the output's fault, starts left,
-# the night's need in Wh, the departure in seconds from the night's start, max_w, min_w, spare_w
-DETAILS_LAYOUT = "<BBBIiIII"
+# The reply to DETAILED_POLL is a status and then: more flags, the code of the output's fault, the stay's
+# number, starts left, the night's need in Wh, the departure in s from its start, max_w, min_w, spare_w
+DETAILS_LAYOUT = "<BBBBIiIII"
 # The reply to DESCRIBE: least current and step of current, in tenths of an amp; phases; most slots; and the
 # milliseconds until a car follows an increase
 DESCRIPTION_LAYOUT = "<HHBHH"

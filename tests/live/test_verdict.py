@@ -322,7 +322,7 @@ def test_the_request_is_the_drivers_last_and_the_boards_own_figure_is_ignored(sc
 
 
 def test_a_car_that_replaces_another_between_two_polls_has_its_own_request(scripted):
-    first, second = {"draw_w": 4000, "need_wh": 5000, "starts_left": 3}, {"need_wh": 2000, "starts_left": 4}
+    first, second = {"draw_w": 4000, "need_wh": 5000, "stay_number": 3}, {"need_wh": 2000, "stay_number": 4}
     night = scripted(only_a(lambda s: first if s < 1800 else second)).run()
     assert (night.summary["shortfall_kwh"], night.cars) == (approx(3 + 2), 1)
 

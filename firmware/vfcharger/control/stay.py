@@ -15,6 +15,7 @@ _MIN_UPTAKE_PERCENT = 10  # a car at 6 A on one phase takes an eighth of 11 kW
 class StayState:
     """The default for every stay, and the present stay (or the next, while no car is plugged in).
 
+    number:          counts the stays, so that the coordinator notices one that began between two polls
     need_j:          the energy that the driver asked for
     leave_day_s:     the departure as a local time of day, or -1 once `leave_ms` holds it
     leave_ms:        the departure on the night's clock
@@ -41,20 +42,21 @@ class StayState:
         "need_j", "leave_day_s", "max_w", "min_w", "leave_ms", "leave_unsynced", "plugged", "delivered_j",
         "scheduled", "stale", "planned_short_j", "starts", "no_draws", "uptake_percent", "uptake_w",
         "default_phases", "default_until_full", "default_charge_now", "phases", "until_full", "charge_now",
-        "earlier_j", "tried", "stopped",
+        "earlier_j", "tried", "stopped", "number",
     )  # fmt: skip
-    LAYOUTS = ("<qiIIqiIIqBBqBBqBBBI", "<qiIIqiIIqBBqBBqBBBI6BqBB")
+    LAYOUTS = ("<qiIIqiIIqBBqBBqBBBI", "<qiIIqiIIqBBqBBqBBBI6BqBBB")
 
     def __init__(self) -> None:
         # Until a driver says otherwise: 20 kWh by 07:00, at the output's own rates.
         self.default_need_j, self.default_leave_day_s = 20 * 3600000, 7 * 3600
         self.default_max_w = self.default_min_w = self.leave_ms = 0
-        self.default_phases = self.default_until_full = self.default_charge_now = 0
+        self.default_phases = self.default_until_full = self.default_charge_now = self.number = 0
         self.leave_unsynced = False
         self.clear()
 
     def clear(self) -> None:
         """Forget the car. The next one gets the default."""
+        self.number = (self.number + 1) & 0xFF
         self.need_j, self.leave_day_s = self.default_need_j, self.default_leave_day_s
         self.max_w, self.min_w = self.default_max_w, self.default_min_w
         self.phases, self.until_full = self.default_phases, self.default_until_full

@@ -78,6 +78,7 @@ class Status:
     wants_trial: bool = False  # the car should soon be offered a high power, to learn what it takes
     estimated: bool = False  # some of this night's energy was not measured
     fault_cause: str = ""  # a sentence without its full stop, such as "the stop button was pressed"
+    stay_number: Count = 0  # differs from that of the car before
     starts_left: Count = 0  # how often the car may still be started
     need_wh: Count = 0  # all that its driver asks for, less what the car got before this night
     leave_s: int = 0  # when its driver says that it leaves, from the night's start

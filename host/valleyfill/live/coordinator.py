@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from valleyfill.arrays import Bools, Floats
+from valleyfill.arrays import Bools
 from valleyfill.grid.base import Grid
-from valleyfill.live.allocation import Allocator, SlotChanges
+from valleyfill.live.allocation import Allocator
 from valleyfill.live.arrivals import Arrivals
 from valleyfill.live.commit import Allocate, commit_allowances
 from valleyfill.live.demand import cars_demand
@@ -22,11 +22,10 @@ from valleyfill.live.power_range import PowerRange
 from valleyfill.live.replanning import Proposal, Replanner
 from valleyfill.live.rounding import NEGLIGIBLE, Demand, delivered
 from valleyfill.live.site import Site, Statuses
-from valleyfill.live.trials import Trials, next_wake_s
+from valleyfill.live.slot_allocation import SlotChanges, change_slot
+from valleyfill.live.slot_control import SlotControl
 from valleyfill.methods.base import SolveOptions
 
-SETTLING_S = 60  # a car that has not followed its schedule by then is not counted on
-_LOOK_FOR_ROOM_S = 120
 _MIN_LEAD_S = 60  # the last plan for a slot is begun this long before it, or earlier if plans are slow
 _MAX_PLANS_A_SLOT = 3  # each one writes to the boards' flash
 
@@ -43,17 +42,16 @@ class Coordinator:
         self._night, self._now = record.night, options.now
         self._occupancy = Occupancy(site, record)
         self._arrivals = Arrivals(len(site.ids))
-        self._trials = Trials(len(site.ids), record.night)
+        self._slot_control = SlotControl(record, self._arrivals)
         self._spare_kw = np.zeros((len(site.ids), 2))  # as last heard, beside a schedule and in place of one
         self._unsure = np.ones(len(site.ids), dtype=bool)  # the charger may not hold what the record says
         self._spare_outdated = False  # the schedules still suit, but the room beside them must be shared anew
-        self._short = np.zeros(len(site.ids), dtype=bool)  # the last plan leaves the car short
-        self._provisional = False  # the next slot must be planned again, as to keep room for expected cars
+        self._ahead = False  # a car will fill up before its schedule ends
+        self._provisional = False  # the last plan kept room for expected cars
         self._planned_slots: list[int] = []  # the slots before which the last few re-plans were made
         self._plan_s = 0.0  # how long the last of them took
         self._metered_slot: int | None = None
-        self._look_s = math.inf  # see `next_due_s`
-        self._adjusted_s = -math.inf  # when a slot was last changed while under way
+        self._due_s = math.inf
 
     def set_grids(self, grid: Grid, whole_day: Grid) -> None:
         """Work from a new forecast of the baseline. The fallbacks must fit in every slot of `whole_day`."""
@@ -61,7 +59,7 @@ class Coordinator:
         self._allocator = Allocator(self._capacity, FeederCapacity(whole_day, self._site.point), self._site)
         self._replanner = Replanner(self._site, self._record, self._capacity)
         self._outdated = True  # the plan no longer suits the cars or the grid
-        self._last_check: tuple[int, bytes] | None = None  # the slot and the inputs of `_adjust_slot`
+        self._slot_control.set_capacity(self._capacity)
 
     def step(self) -> Statuses:
         """Poll the chargers, and do what is due."""
@@ -84,35 +82,27 @@ class Coordinator:
             max_kw = self._site.power_range(status, night).max_kw[:, 0]
             self._arrivals.admit(needs, max(slot, 0), self._record.allowances, max_kw)
         if slot >= 0:
-            self._trials.note_poll(status, slot, now_s)
-        if 0 <= slot < next_slot:
-            self._adjust_slot(status, slot, now_s)
+            self._slot_control.note_poll(status, slot, now_s)
+        if 0 <= slot < next_slot and (
+            changes := self._slot_control.changes(status, slot, self._unsure, now_s)
+        ):
+            self._change_slot(status, changes, now_s)
         if next_slot < night.slots and self._plan_is_due(next_slot, now_s):
             self._replan(status, next_slot, now_s)
         elif next_slot < night.slots and self._spare_outdated and not self._outdated:
             self._share_spare_room(status, max(next_slot, 0))
-        self._look_s = self._next_look_s(status, max(slot, 0), now_s)
+        self._due_s = self._slot_control.due_s(status, max(slot, 0), now_s)
         return status
 
     def next_due_s(self) -> float:
         """When there is next something to do within a slot, even if no charger has news by then."""
-        return min(self._trials.due_s(), self._look_s)
+        return self._due_s
 
     def close(self, now_s: float) -> None:
         """Read the meters once more. The chargers keep their schedules."""
         self._poll(now_s)
         self._record.store_meters(self._site.read_meters(self._night), now_s)
         self._replanner.measure_boards()
-
-    def _next_look_s(self, status: Statuses, slot: int, now_s: float) -> float:
-        unoffered = status.asleep & (status.spare_kw > self._record.allowances.kw[:, slot])
-        may_fail_to_start = self._capacity.unbalanced and status.min_kw.any()
-        due = (
-            (now_s + _LOOK_FOR_ROOM_S, self._last_chance(status, slot).any()),
-            (next_wake_s(self._night, now_s), unoffered.any()),
-            (self._night.edges_s[slot] + SETTLING_S, may_fail_to_start),
-        )
-        return min((at_s for at_s, wanted in due if wanted and at_s > now_s), default=math.inf)
 
     def _poll(self, now_s: float) -> Statuses:
         status = self._site.poll(self._night, now_s)
@@ -136,81 +126,22 @@ class Coordinator:
         """
         coming_kw = self._record.allowances.scheduled_kw[status.stale][:, self._night.edges_s[:-1] >= now_s]
         frees_slots = ((coming_kw > 0).sum(axis=1) > 1).any()
-        wants_more = (status.wants_energy & (self._short | (status.spare_kw > 0))).any()
+        wants_more = (status.wants_energy & (self._slot_control.short | (status.spare_kw > 0))).any()
         return bool(frees_slots or wants_more or self._capacity.unbalanced)
 
-    def _adjust_slot(self, status: Statuses, slot: int, now_s: float) -> None:
-        """Change the allowances of the slot under way, if anything that bears on them has changed."""
-        old, trials = self._record.allowances, self._trials
-        now_kw, interim_kw = old.kw[:, slot], self._arrivals.interim_kw(slot)
-        to_try = trials.next_cars(status, now_kw, self._planned_load_kw(slot))
-        hurried = (status.spare_kw > 0) & (status.spare_kw >= status.max_kw)
-        hurried |= self._last_chance(status, slot)
-        urgent = interim_kw > 0
-        ceiling_kw = np.where(interim_kw == 0, 0, trials.ended_kw)
-        changes = SlotChanges(
-            urgent_kw=np.nan_to_num(interim_kw),
-            ceiling_kw=np.where(urgent | trials.running | hurried, np.inf, ceiling_kw),
-            spare_kw=status.max_kw * (to_try | hurried),
-            least_spare_kw=status.max_kw / 2 * (to_try & ~hurried),
-            borrowed_kw=status.spare_kw * status.asleep * (next_wake_s(self._night, now_s) <= now_s),
-            in_use=status.wants_energy | (status.draw_kw > 0),
-            departure_slots=self._arrivals.departure_slots,
+    def _change_slot(self, status: Statuses, changes: SlotChanges, now_s: float) -> None:
+        old, power = self._record.allowances, self._site.power_range(status, self._night)
+        waiting = (changes.urgent_kw > 0) | (changes.spare_kw > 0)  # a grant lets a new car use its allowance
+        holding = self._commit(
+            changes.slot,
+            status.heard,
+            waiting,
+            lambda heard: change_slot(self._capacity, old, heard, changes, power),
         )
-        reliable = self._reliable_now(status, slot, now_s)
-        ending, unsure = status.heard & (changes.ceiling_kw < now_kw), status.heard & self._unsure
-        uncertain_kw = now_kw * (1 - reliable) * self._capacity.unbalanced
-        inputs = np.concatenate(
-            [
-                urgent,
-                ending,
-                changes.spare_kw,
-                changes.borrowed_kw,
-                uncertain_kw,
-                unsure,
-                changes.in_use & hurried.any(),
-            ]
-        )
-        before, self._last_check = self._last_check, (slot, inputs.tobytes())
-        if before is not None and (before == self._last_check or not inputs.any()):
-            return
-        power = self._site.power_range(status, self._night)
-
-        def allocate(heard: Bools) -> Allowances:
-            return self._allocator.adjust_slot(old, slot, heard, reliable * heard, changes, power)
-
-        holding = self._commit(slot, status.heard, urgent | hurried, allocate)
-        after_kw = self._record.allowances.kw[:, slot]
-        trials.note_change(to_try, holding, now_kw, after_kw)
-        if (changed := after_kw != now_kw).any():
-            self._adjusted_s = now_s
-            self._outdated |= bool((changed & status.wants_energy & ~to_try & ~ending).any())
-            # A trial only puts a car ahead, which matters where another phase relies on its last slot.
-            self._provisional |= self._capacity.unbalanced
-
-    def _last_chance(self, status: Statuses, slot: int) -> Bools:
-        """[charger] The car draws in its last slot and is short, so it takes any room that others leave."""
-        leaving = np.minimum(status.leave_s, self._night.end_s) <= self._night.edges_s[max(slot, 0) + 1]
-        scheduled = self._record.allowances.scheduled_kw[:, max(slot, 0)] > 0
-        last_chance: Bools = self._short & status.wants_energy & status.detailed & leaving & scheduled
-        return last_chance
-
-    def _planned_load_kw(self, slot: int) -> Floats:
-        """[slot] The feeder's load: as metered before this slot, and as scheduled from there."""
-        record = self._record
-        cars_kw = np.where(
-            np.arange(self._night.slots) < slot, record.drawn_kw, record.allowances.scheduled_kw
-        )
-        load_kw: Floats = self._capacity.grid.baseline_kw + cars_kw.sum(axis=0)
-        return load_kw
-
-    def _reliable_now(self, status: Statuses, slot: int, now_s: float) -> Floats:
-        """[charger] The part of its allowance for this slot that each car can be counted on to draw."""
-        old, reliable = self._record.allowances, reliable_share(status)
-        if now_s - max(self._adjusted_s, self._night.edges_s[slot]) >= SETTLING_S:
-            share = (status.draw_kw / old.kw[:, slot].clip(min=1e-9)).clip(max=1)
-            reliable = np.where(old.kw[:, slot] > 0, share.round(1), reliable)
-        return reliable * (slot < old.lease_slots)
+        changed = self._slot_control.note_change(changes, holding, old.kw[:, changes.slot], now_s)
+        self._outdated |= bool((changed & status.wants_energy).any())
+        # A trial only puts a car ahead, which matters where another phase relies on its last slot.
+        self._ahead |= self._capacity.unbalanced and bool(changes.spare_kw.any())
 
     def _plan_is_due(self, next_slot: int, now_s: float) -> bool:
         """The next slot is planned when something first changes, and again just before it if need be."""
@@ -218,7 +149,7 @@ class Coordinator:
         made = self._planned_slots.count(next_slot)
         if left_s >= min(max(_MIN_LEAD_S, 3 * self._plan_s), self._night.slot_s / 2):
             return self._outdated and not made
-        wanted = self._outdated or (self._provisional and next_slot > 0 and not made)
+        wanted = self._outdated or self._ahead or (self._provisional and next_slot > 0 and not made)
         return wanted and made < _MAX_PLANS_A_SLOT
 
     def _replan(self, status: Statuses, next_slot: int, now_s: float) -> None:
@@ -237,11 +168,10 @@ class Coordinator:
 
         holding, demand, power = self._grant(status, first, proposal, status.stale | status.wants_energy)
         granted = delivered(self._record.allowances.scheduled_kw, demand, power)[:, first:].sum(axis=1)
-        self._short = granted < demand.need - NEGLIGIBLE
+        self._slot_control.note_plan(short=granted < demand.need - NEGLIGIBLE)
         self._arrivals.planned(holding, first)
-        self._trials.note_plan()
         self._outdated = late or bool((status.heard & ~holding).any())
-        self._provisional, self._plan_s = proposal.provisional, self._now() - began_s
+        self._provisional, self._ahead, self._plan_s = proposal.provisional, False, self._now() - began_s
 
     def _share_spare_room(self, status: Statuses, first: int) -> None:
         """The cars that want energy keep their schedules, and no board plans."""

@@ -11,6 +11,7 @@ from valleyfill.arrays import Bools, Floats, Ints, sum_by
 from valleyfill.grid.balanced import BalancedGrid
 from valleyfill.grid.base import Grid
 from valleyfill.live.free_room import FreeRoom
+from valleyfill.live.power_range import PowerRange
 from valleyfill.live.site import Statuses
 from valleyfill.methods.base import tolerances
 
@@ -68,6 +69,24 @@ class FeederCapacity:
                 kw[:, slot] = np.maximum(whole_watts(kw[:, slot] - cut_kw), floor_kw[:, slot])
             headroom = self._headroom(kw, reliable)
         return np.where(broken & self._broken(least - headroom), floor_kw, kw)
+
+    def trim_in_steps(self, kw: Floats, reliable: Floats, floor_kw: Floats, power: PowerRange) -> Floats:
+        """As `trim`, to powers that can be set. As few cars as possible are cut below their minimum."""
+        before_kw, min_kw = kw, power.min_kw
+        while True:
+            kw = trimmed_kw = self.trim(kw, reliable, np.clip(min_kw, floor_kw, kw))
+            if min_kw.any():
+                trimmed_kw = self.trim(kw, reliable, floor_kw)
+            cut_kw = (kw - trimmed_kw) * (trimmed_kw < min_kw)
+            if not cut_kw.any():
+                stepped_kw = np.clip(power.floor(trimmed_kw), floor_kw, before_kw)
+                return np.where(trimmed_kw < before_kw, stepped_kw, before_kw)
+            # In each slot, stop the cars that were cut most, until as much is freed as all the cuts came to.
+            order = np.argsort(-cut_kw, axis=0, kind="stable")
+            freed_kw = np.take_along_axis((kw - floor_kw) * (cut_kw > 0), order, axis=0)
+            stops = np.zeros(kw.shape, dtype=bool)
+            np.put_along_axis(stops, order, freed_kw.cumsum(axis=0) - freed_kw < cut_kw.sum(axis=0), axis=0)
+            kw = np.where(stops & (cut_kw > 0), floor_kw, kw)
 
     def free_room(self, kw: Floats, reliable: Floats) -> FreeRoom:
         headroom = self._headroom(kw, reliable)

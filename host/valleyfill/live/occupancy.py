@@ -109,7 +109,7 @@ def _reports_news(status: Statuses, before: Statuses | None) -> Bools:
     """[charger] Whether the details of its stay may differ from the stored ones."""
     if before is None:
         return status.detailed
-    names = "need_kwh", "leave_s", "max_kw", "until_full", "full", "starts_left"
+    names = "need_kwh", "leave_s", "max_kw", "until_full", "full", "stay_number"
     news: Bools = np.any([getattr(status, name) != getattr(before, name) for name in names], axis=0)
     return news & status.detailed
 
@@ -122,8 +122,8 @@ def _is_another_car(
         return False
     if before is None or not before.heard[i]:
         return bool(stay.leave_s <= now_s and status.leave_s[i] > stay.leave_s + _RECURS_S)
-    # Only a new stay has its starts back. A restart may lose the count, and a paused car always has one.
-    return bool(status.starts_left[i] > max(before.starts_left[i], 1) and not status.restarted[i])
+    # A board that was wiped counts its stays from the beginning.
+    return bool(status.stay_number[i] != before.stay_number[i] and not status.restarted[i])
 
 
 def _as_reported(stay: ObservedStay, status: Statuses, before: Statuses | None, i: int) -> ObservedStay:

@@ -43,6 +43,7 @@ class Statuses:
     wants_trial: Bools
     estimated: Bools
     fault_cause: NDArray[np.str_]
+    stay_number: Ints
     starts_left: Ints
     need_kwh: Floats
     leave_s: Floats  # since the epoch

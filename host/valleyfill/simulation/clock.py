@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 
 from valleyfill.arrays import Floats
 from valleyfill.chargers.simulated_events import DriverOptions, EquipmentState, Plug, PowerCut, Unplug
-from valleyfill.live.coordinator import SETTLING_S
 from valleyfill.live.nights import drivers_on, nth_night, number_at
 from valleyfill.live.rehearsed_night import RehearsedNight
+from valleyfill.live.slot_control import SETTLING_S
 from valleyfill.problem.fleet import Fleet
 from valleyfill.problem.horizon import Horizon
 from valleyfill.simulation.events import Event, driver_events

@@ -90,8 +90,8 @@ def _highest_kw(night: Night, stay: Stay) -> float:
         return stay.max_kw
     amp_kw = stay.six_amps_kw / 6
     amps = stay.max_kw / amp_kw
-    tenths_a = math.floor(10 * amps + 1e-6) / 10 if night.output == "pilot" else 0
-    return min(max(math.floor(1.01 * amps), tenths_a) * amp_kw, stay.max_kw)
+    step_a = math.floor(10 * amps + 1e-6) / 10 if night.output == "pilot" else math.floor(1.01 * amps)
+    return min(step_a * amp_kw, stay.max_kw)
 
 
 def _name(night: Night, stay: Stay) -> str:

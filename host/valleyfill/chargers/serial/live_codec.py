@@ -139,7 +139,7 @@ def _with_details(status: Status, details: bytes) -> Status | Refused:
     flags, fault, *numbers = struct.unpack(live.DETAILS_LAYOUT, details)
     if flags & ~sum(_DETAIL_FLAGS.values()):
         return _UNKNOWN_REPLY
-    names = "starts_left", "need_wh", "leave_s", "max_w", "min_w", "spare_w"
+    names = "stay_number", "starts_left", "need_wh", "leave_s", "max_w", "min_w", "spare_w"
     fields: dict[str, Any] = dict(zip(names, numbers, strict=True))
     fields |= {name: bool(flags & flag) for name, flag in _DETAIL_FLAGS.items()}
     return replace(status, detailed=True, fault_cause=fault_cause(fault), **fields)
