@@ -208,3 +208,9 @@ def test_a_stay_that_is_too_short_is_unmet_and_fails_nothing(tmp_path, output):
     [unmet] = night.unmet
     assert night.ok and unmet.kwh == approx(40 - kwh(night)) and kwh(night) > 14.6
     assert unmet.causes == ("it is not plugged in long enough to draw its request",)
+
+
+def test_energy_from_before_a_power_cut_that_lasts_all_night_is_metered(tmp_path):
+    cars, cut = [three_phase(hours=(0, 1), kwh=11)], fault("cut_power", ids=["ev"], at="20:12", minutes=600)
+    night = on_openevse(tmp_path, cars, cut, factors=[0.5] * 2)
+    assert kwh(night) > 5 and not any("meter" in note for note in night.notes)

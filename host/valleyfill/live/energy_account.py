@@ -26,15 +26,17 @@ class EnergyAccount:
     other_losses: list[Loss]  # the rest of what is missing of the requests
 
 
-def _reachable_kw(stays: JudgedStays, night: Horizon) -> Floats:
+def _reachable_kw(stays: JudgedStays, night: Horizon, drawn_kwh: Floats) -> Floats:
     """[stay] The highest mean power, with the time that a start takes, and the charger's step of current."""
     fleet = stays.fleet
     offered_kw = np.array([stay.offered_kw or np.inf for stay in stays.seen])
     on_step = fleet.max_kw - offered_kw < _AMP_KW * fleet.phases[fleet.charger]
     late_s = poll_interval_s(len(fleet.ids), night) + _START_S
-    usable = 1 - late_s / (fleet.plugged(night).sum(axis=1) * night.slot_s).clip(min=late_s)
-    reachable_kw: Floats = np.where(on_step, np.minimum(offered_kw, fleet.max_kw), fleet.max_kw)
-    return np.where(usable > 0, reachable_kw * usable, fleet.max_kw)
+    hours = fleet.plugged(night).sum(axis=1) * night.slot_hours
+    most_kwh = np.where(on_step, np.minimum(offered_kw, fleet.max_kw), fleet.max_kw) * (hours - late_s / 3600)
+    # A car that has come this close has had all that it could, and all that it lacks is down to the time.
+    most_kwh = np.where(most_kwh - drawn_kwh <= NEGLIGIBLE_KWH, np.minimum(most_kwh, drawn_kwh), most_kwh)
+    return np.where(most_kwh > 0, most_kwh / hours.clip(min=1e-9), fleet.max_kw)
 
 
 def account_for(
@@ -62,7 +64,9 @@ def account_for(
         fleet, energy_kwh=np.where(filled, drawn_kwh, fleet.request_kwh), efficiency=np.ones(len(filled))
     )
     rest_kwh = (requests.request_kwh - stay_kwh[:, 0]).clip(min=0)
-    reach = replace(requests, max_kw=_reachable_kw(stays, night)) if real_output else requests
+    reach = requests
+    if real_output:
+        reach = replace(requests, max_kw=_reachable_kw(stays, night, stay_kwh[:, 1:].sum(axis=1)))
     need_kwh = replace(reach, energy_kwh=(rest_kwh - later_kwh).clip(min=0)).need_kwh(night) * judged
     short_kwh = shortfall_kwh(fleet, need_kwh, present[:, 1:] & judged[:, None], charger_kwh[:, 1:])
     # Only an exact curve tells well enough how much of a shared slot each stay has had.

@@ -60,7 +60,10 @@ class SimulatedClock:
         drivers = faults.drivers
         if self._output != "simulated" and simulator.now_s < night.start_s:
             drivers = [_in_good_time(event, night) for event in drivers]
-        events = sorted([*faults.events, *drivers], key=lambda event: event.at_s)
+        upsets = faults.events
+        if self._output != "simulated":
+            upsets = [_over_in_good_time(event, night) for event in upsets]
+        events = sorted([*upsets, *drivers], key=lambda event: event.at_s)
         times_s = [event.at_s for event in events]
         last_end_s = nth_night(self._first, number - 1).end_s
         # Where a night begins as the last one ends, the clock is already there, but its events are still due.
@@ -125,6 +128,13 @@ def _in_good_time(event: Event, night: Horizon) -> Event:
     """A car that is there as the night begins has come early enough for its board to have noticed it."""
     if isinstance(plug := event.what, Plug) and event.at_s == night.start_s:
         return Event(event.at_s - _NOTICE_S, event.charger, replace(plug, stay_s=plug.stay_s + _NOTICE_S))
+    return event
+
+
+def _over_in_good_time(event: Event, night: Horizon) -> Event:
+    """A board whose power comes back as the night ends has had the time to read its controller's meter."""
+    if isinstance(cut := event.what, PowerCut) and event.at_s + cut.for_s >= night.end_s:
+        return replace(event, what=PowerCut(max(cut.for_s - _NOTICE_S, 0)))
     return event
 
 
