@@ -9,6 +9,8 @@ from pytest import approx
 import valleyfill
 from tests.live.street import VALLEY, car, crowd, drawn_kw, fault, rehearse, street, write_baseline
 from valleyfill.chargers.hardware import Hardware
+from valleyfill.live.replanning import Replanner
+from valleyfill.simulation.clock import CoordinatorStopped
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -235,4 +237,19 @@ def test_a_rehearsal_plans_for_a_new_car_at_once_as_a_real_run_does(tmp_path):
     """The coordinator is gone before the next slot begins, and the fallback is zero."""
     folder = street(tmp_path, [car("ev", "near", (1.2, 12), kwh=20)], limit_kw=45.5)
     night = rehearse(folder, fault("stop_coordinator", at="21:30", minutes=720))
+    assert night.ok, night.problems
+
+
+def test_an_urgent_car_is_not_paused_if_the_coordinator_dies_before_its_first_plan(tmp_path, monkeypatch):
+    folder = street(tmp_path, [car("ev", "near", (0.25, 2), kwh=1.75 * 7.4)], factors=[0.5] * 3, limit_kw=200)
+    propose = Replanner.propose
+
+    def die_once(self, status, *rest):
+        if status.wants_energy.any():
+            monkeypatch.undo()
+            raise CoordinatorStopped
+        return propose(self, status, *rest)
+
+    monkeypatch.setattr(Replanner, "propose", die_once)
+    night = rehearse(folder)
     assert night.ok, night.problems

@@ -48,7 +48,8 @@ class Arrivals:
         chargers, stay_slots = needs.chargers, (needs.spread_kw > 0).sum(axis=1)
         spare_slots = stay_slots - (needs.full_rate_kw > 0).sum(axis=1)
         planned = old.scheduled_kw[chargers, slot + 1 :].any(axis=1)
-        urgent = self._waiting[chargers] & (spare_slots <= np.where(planned, 0, _URGENT_SLOTS))
+        # A car with no schedule has stopped asking for one if the last coordinator died just after a grant.
+        urgent = np.where(planned, self._waiting[chargers] & (spare_slots <= 0), spare_slots <= _URGENT_SLOTS)
         known = (self.departure_slots[chargers] > 0) | ~self._waiting[chargers]
         waiting_kw = np.where(planned | (known & (slot < old.lease_slots[chargers])), np.nan, 0)
         self._interim_kw[chargers] = np.where(urgent, max_kw[chargers], waiting_kw)
