@@ -108,3 +108,10 @@ def test_the_release_compiles_its_own_firmware_into_its_own_cache(release, tmp_p
     with Version(release.source).start("--version") as process:  # It has today's environment.
         wait_until(lambda: not process.running)
         assert f"is not in {release.source}" in process.stderr
+
+
+def test_a_released_board_refuses_a_drivers_new_option_with_advice(release, valleyfill, tmp_path):
+    keys = private_copy(V1 / "keys.json", tmp_path)
+    with release.emulate(V1 / "pair", keys) as [url]:
+        done = valleyfill("driver", "ev1", "--now", "--need-kwh", 5, "--port", url, "--keys", keys, status=1)
+    assert "Flash it again" in done.stderr
