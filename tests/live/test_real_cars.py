@@ -214,3 +214,18 @@ def test_energy_from_before_a_power_cut_that_lasts_all_night_is_metered(tmp_path
     cars, cut = [three_phase(hours=(0, 1), kwh=11)], fault("cut_power", ids=["ev"], at="20:12", minutes=600)
     night = on_openevse(tmp_path, cars, cut, factors=[0.5] * 2)
     assert kwh(night) > 5 and not any("meter" in note for note in night.notes)
+
+
+def test_energy_that_a_dead_board_may_have_missed_is_called_an_estimate(tmp_path):
+    """The controller charges on, and starts its meter from zero for the next car."""
+    cars = [three_phase(hours=(0, 1), kwh=11), three_phase(hours=(1.2, 3), kwh=2)]
+    night = on_openevse(
+        tmp_path, cars, fault("cut_power", ids=["ev"], at="20:20", minutes=70), factors=[0.5] * 3
+    )
+    assert night.summary["live"]["estimated"] == ["ev"]
+
+
+def test_a_car_a_little_under_its_offer_is_served_though_its_last_slots_are_at_full_rate(tmp_path):
+    cars, factors = [three_phase(hours=(0, 3), kwh=30)], (1, 0.5, 0.5)
+    night = on_openevse(tmp_path, cars, fault("weak_car", ids=["ev"], draws=0.985), factors=factors)
+    assert night.ok and kwh(night) == approx(30, abs=0.02)

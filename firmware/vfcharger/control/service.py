@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 _U16_BYTES = 2
 _LONG_OUTAGE_MS = 3600000
+_UNMETERED_OUTAGE_MS = 60000  # in a longer one, another car may have come and started the meter from zero
 
 
 def _unless_negative(new: int, old: int) -> int:
@@ -178,6 +179,8 @@ class ControlService(CarDemand):
         changed = not night.synced
         later_ms = (night_id - night.id) * 1000
         lost_ms = night.set_clock(now_ms + later_ms)
+        if lost_ms > _UNMETERED_OUTAGE_MS and stay.plugged and self.output.rise_ms:
+            night.estimated = True
         has_departure = stay.plugged and stay.leave_day_s < 0
         if stay.leave_unsynced:
             stay.leave_ms += lost_ms

@@ -69,7 +69,8 @@ def meter_notes(ids: Sequence[str], record: NightRecord, drawn: DrawnPower) -> I
         yield (
             f"{counted(len(progress.estimated), 'charger')} estimated some energy: "
             f"{abbreviate(progress.estimated)}. A charger does that if it has no meter, if a reading cannot "
-            "be true, or if it measures one phase of three and the car's phases were not stated."
+            "be true, if its board was off with a car there, or if it measures one phase of three and the "
+            "car's phases were not stated."
         )
     metered_kwh = record.drawn_kw.sum(axis=1) * night.slot_hours
     curve_kwh = np.array([np.diff(curve.kwh_until(night.edges_s[[0, -1]]))[0] for curve in drawn.curves])

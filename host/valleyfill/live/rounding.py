@@ -95,14 +95,22 @@ class Rounding:
             self._add(slots, lacking * (lacking > NEGLIGIBLE), most_kw, allowed, reach)
 
     def add_margin(self) -> None:
-        """Raises each real car's last slot. That costs no energy, since a car stops at its need."""
-        demand, kw = self._demand, self._kw
-        margin = (_LAG_MARGIN * demand.need - delivered(kw, demand, self._power).sum(axis=1)) * (
-            self._power.rise_share[:, 0] > 0
-        )
-        last = np.where((demand.need > 0) & (margin > 0), last_slots(kw), -1)
-        for slot in np.unique(last[last >= self._first]).tolist():
-            self.raise_to(slot, np.flatnonzero(last == slot), kw[:, slot] + margin)
+        """Raises each real car's last slot. That costs no energy, since a car stops at its need.
+
+        A car that has no slot after its last could not catch up, so it gets the rest in earlier slots.
+        """
+        demand, kw, power = self._demand, self._kw, self._power
+
+        def margin() -> Floats:
+            lacking = _LAG_MARGIN * demand.need - delivered(kw, demand, power).sum(axis=1)
+            return np.where(power.rise_share[:, 0] > 0, lacking.clip(min=0), 0)
+
+        lacking, last = margin(), last_slots(kw)
+        for slot in np.unique(last[(lacking > 0) & (last >= self._first)]).tolist():
+            self.raise_to(slot, np.flatnonzero((last == slot) & (lacking > 0)), kw[:, slot] + lacking)
+        at_full_rate = kw[np.arange(len(kw)), last] >= power.floor(power.max_kw)[:, 0] - WATT_KW
+        no_time = at_full_rate & (last >= last_slots(demand.presence > 0.5))
+        self._add(self._slots[::-1], margin() * no_time, power.max_kw[:, 0], False, _Reach.ON)
 
     def add_spare(self) -> None:
         """Gives the room that is left to cars that are to charge now, and then to those that may draw."""
