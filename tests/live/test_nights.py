@@ -253,3 +253,8 @@ def test_an_urgent_car_is_not_paused_if_the_coordinator_dies_before_its_first_pl
     monkeypatch.setattr(Replanner, "propose", die_once)
     night = rehearse(folder)
     assert night.ok, night.problems
+
+
+def test_a_car_that_leaves_just_before_a_slots_end_is_served(tmp_path):
+    night = rehearse(street(tmp_path, [car("ev", "near", (0, 0.99), kwh=6)], factors=[0.5] * 2))
+    assert night.ok, night.problems

@@ -79,11 +79,10 @@ class CarDemand(ScheduleFollower):
         leave_ms = stay.leave_ms - self._top_up_ms()
         part_ms = leave_ms % night.slot_ms
         # Under a ceiling a car holds its power for the whole of a slot, however soon it leaves. So the slot
-        # that it leaves in is planned only if the others are not enough, and then as a whole one.
-        partial = 0 < 64 * part_ms < 63 * night.slot_ms and leave_ms < night.slots * night.slot_ms
-        if night.is_ceiling and partial:
+        # that it leaves in is planned as a whole one, and only if it nearly is or the others are not enough.
+        if night.is_ceiling and part_ms and leave_ms < night.slots * night.slot_ms:
             leave_ms -= part_ms
-            if 1000 * need_j > max_w * (leave_ms - from_ms):
+            if 64 * part_ms > 63 * night.slot_ms or 1000 * need_j > max_w * (leave_ms - from_ms):
                 leave_ms += night.slot_ms
                 need_j += min(max_w, 1000 * need_j // part_ms) * (night.slot_ms - part_ms) // 1000
         running, night_ms = self._running(), 1000 * night.id

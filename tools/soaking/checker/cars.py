@@ -10,6 +10,7 @@ IGNORED_KWH = 0.02
 _ROUNDING_KW = 0.002
 _STOP_S = 10  # a real car draws for up to this long after its board has decided to stop it
 _START_S = 30  # to notice a car and plan for it, and for the 15 s by which a real output delays an increase
+_RESEAT_S = 180  # a plug that is out for longer begins a new stay, which has the default request
 _PREHEAT_S = 1800  # for this long before it leaves, a charged car is offered its lowest power again
 _MAX_STARTS = 4
 
@@ -65,7 +66,8 @@ def cabin_kwh(night: Night, stay: Stay) -> float:
 
 
 def _allowed_surplus_kwh(night: Night, results: Results, stay: Stay) -> float:
-    if night.faults_at(stay.id, "until_full"):
+    replugged = any(fault["seconds"] >= _RESEAT_S for fault in night.faults_at(stay.id, "reseat_plug"))
+    if replugged or night.faults_at(stay.id, "until_full"):
         return math.inf
     kwh = IGNORED_KWH
     if night.output != "simulated":

@@ -66,12 +66,15 @@ def _check_list(results: Results, key: str, kwh_key: str, true_kwh: dict[str, Ra
 
 def _check_little_or_nothing(night: Night, results: Results) -> Iterator[Failure]:
     short_kwh = {car["id"]: car["shortfall_kwh"] for car in results.summary["short"]}
+    real_output = night.output != "simulated"
     for name in sorted(night.chargers):
         stays = [stay for stay in night.stays if stay.id == name]
         need_kwh = sum(stay.need_kwh for stay in stays)
         served_kwh = need_kwh - short_kwh.get(name, 0)
         named = name in results.summary["little_or_nothing"]
-        if abs(served_kwh - need_kwh / 4) > IGNORED_KWH and named != (served_kwh < need_kwh / 4):
+        # On a real output, the need may leave out what the output has no time for.
+        doubt_kwh = IGNORED_KWH + (need_kwh - sum(reachable_kwh(night, stay) for stay in stays)) * real_output
+        if abs(served_kwh - need_kwh / 4) > doubt_kwh and named != (served_kwh < need_kwh / 4):
             text = f"{name} is {'' if named else 'not '}named, and is short of {short_kwh.get(name, 0):.2f}"
             yield Failure("little_or_nothing", f"{text} of its {need_kwh:.2f} kWh")
 
