@@ -15,10 +15,10 @@ from valleyfill.live.allocation import Allocator
 from valleyfill.live.commit import commit_allowances
 from valleyfill.live.feeder_capacity import FeederCapacity
 from valleyfill.live.journal import open_journal
-from valleyfill.live.night_record import NightRecord
 from valleyfill.live.power_range import PowerRange
 from valleyfill.live.rounding import Demand
 from valleyfill.live.site import Site
+from valleyfill.live.window_record import WindowRecord
 
 BOARDS = 9
 
@@ -84,7 +84,7 @@ def test_limits_hold_at_every_moment_of_every_commit(scenario, tmp_path_factory,
     unsure = everyone
     with open_journal(tmp_path_factory.mktemp("out"), durable=False) as journal:
         for first in range(6):
-            record = NightRecord(journal, site.ids, night)
+            record = WindowRecord(journal, site.ids, night)
             old, plan_kw = record.allowances, random.uniform(-7, 7.4, boards.kw.shape).clip(min=0)
             plan_kw *= np.arange(night.slots) < random.integers(0, 13, (BOARDS, 1))
 
@@ -95,7 +95,7 @@ def test_limits_hold_at_every_moment_of_every_commit(scenario, tmp_path_factory,
             heard, was_unsure, unsure = random.random(BOARDS) > 0.2, unsure, everyone
             with suppress(Killed):
                 unsure = ~commit_allowances(site, record, first, heard, was_unsure, ~everyone, allocate)
-            reserved = NightRecord(journal, site.ids, night).allowances
+            reserved = WindowRecord(journal, site.ids, night).allowances
             assert (boards.kw <= reserved.kw + 1e-9)[:, first:].all()
             assert (boards.fallback_kw <= reserved.fallback_kw).all()
             assert np.array_equal(boards.kw[~unsure, first:], reserved.kw[~unsure, first:])
@@ -119,6 +119,6 @@ def test_a_cut_below_the_minimum_stops_a_few_cars_and_not_all(scenario, tmp_path
     capacity = FeederCapacity(grid, site.point)
     allocator, everyone = Allocator(capacity, capacity, site), np.ones(BOARDS, dtype=bool)
     with open_journal(tmp_path, durable=False) as journal:
-        old = NightRecord(journal, site.ids, scenario.horizon).allowances
+        old = WindowRecord(journal, site.ids, scenario.horizon).allowances
     kw = allocator.from_plan(old, 0, everyone, 1.0 * everyone, *demand_of(old.kw + 1.5, 1.38, 0.23)).kw
     assert sorted(kw[:, 0]) == [0] * 2 + [1.38] * 6 + [1.61]  # the line has 10 kW left

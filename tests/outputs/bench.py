@@ -11,8 +11,8 @@ from valleyfill.chargers.model.backend import ModelBackend
 from valleyfill.chargers.requests import Grant, Lower
 from valleyfill.chargers.serial.live import in_process, send_packed
 from valleyfill.chargers.simulated_events import Plug
-from valleyfill.live.night_record import Allowances
 from valleyfill.live.site import Site
+from valleyfill.live.window_record import Allowances
 from valleyfill.problem.fleet import fleet_from_stays
 from valleyfill.problem.horizon import Horizon
 from valleyfill.simulation.events import Event

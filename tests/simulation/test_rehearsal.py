@@ -80,7 +80,7 @@ def test_the_command_writes_what_the_cars_truly_drew(valleyfill, folder):
 def test_a_rehearsal_repeats_itself_and_its_truth_outlives_the_coordinator(folder, output, monkeypatch):
     observed, stop, polls = [], Event(), []
     monkeypatch.setattr(
-        "valleyfill.live.night_record.NightRecord.store_rehearsed", lambda _, night: observed.append(night)
+        "valleyfill.live.window_record.WindowRecord.store_rehearsed", lambda _, night: observed.append(night)
     )
 
     def stop_at_the_ninth_poll(_):

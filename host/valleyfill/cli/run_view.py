@@ -39,7 +39,7 @@ def live_view() -> Iterator[Callable[[Callable[[], Snapshot]], None]]:
 
 
 def render(snapshot: Snapshot, width: int, blocks: bool) -> Group:
-    night = snapshot.night
+    night = snapshot.window
     state = f"slot {snapshot.slot + 1} of {night.slots}" if snapshot.slot >= 0 else "waiting for the night"
     base_kw = snapshot.baseline_kw[max(snapshot.slot, 0)]
     low = snapshot.voltage_pu < snapshot.voltage_limit_pu - 1e-4
@@ -71,7 +71,7 @@ def render(snapshot: Snapshot, width: int, blocks: bool) -> Group:
 
 def _chart(snapshot: Snapshot, width: int, blocks: bool) -> list[Text]:
     """The feeder's load over the night: as drawn up to now, and as planned from here."""
-    night = snapshot.night
+    night = snapshot.window
     columns = max(width // night.slots * night.slots if width >= night.slots else width, 1)
     slots = np.arange(columns) * night.slots // columns
     top_kw = max(float(snapshot.total_kw.max()), 1e-9)

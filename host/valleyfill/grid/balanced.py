@@ -23,6 +23,8 @@ _MAX_SETPOINT_STEPS = 100
 class BalancedGrid:
     """A `Grid` whose voltage limits follow the feeder's nodes, and whose arrays over buses follow `tree`."""
 
+    couples_phases = False
+
     def __init__(
         self,
         feeder: BalancedFeeder,

@@ -41,6 +41,7 @@ class Grid(Protocol):
     tree: FeederTree
     baseline_kw: Floats  # [slot] the feeder's total load without the cars
     linear: bool  # whether `headroom` is exactly `b - A p`; if not, `rows` only approximates its slope
+    couples_phases: bool  # whether load on one phase can give room on another
 
     def rows(self, limits: Ints) -> Floats:
         """[len(limits), point] These rows of `A`: the headroom that one more kW at a point uses up."""

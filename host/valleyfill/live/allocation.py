@@ -6,10 +6,10 @@ import numpy as np
 
 from valleyfill.arrays import Bools, Floats
 from valleyfill.live.feeder_capacity import FeederCapacity
-from valleyfill.live.night_record import Allowances
 from valleyfill.live.power_range import PowerRange
 from valleyfill.live.rounding import NEGLIGIBLE, Demand, Rounding, delivered, last_slots
 from valleyfill.live.site import Site
+from valleyfill.live.window_record import Allowances
 
 
 class Allocator:

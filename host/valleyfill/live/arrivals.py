@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from valleyfill.arrays import Bools, Floats, Ints
-from valleyfill.live.night_record import Allowances
 from valleyfill.live.site import Statuses
+from valleyfill.live.window_record import Allowances
 
 _URGENT_SLOTS = 2  # a new car with no more time than this to spare does not wait for its plan
 

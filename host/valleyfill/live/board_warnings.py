@@ -1,4 +1,4 @@
-"""Notices the boards that can promise less than the scenario assumes, for the log and the night's record."""
+"""Notices the boards that can promise less than the scenario assumes, for the log and the window's record."""
 
 import logging
 
@@ -6,8 +6,8 @@ import numpy as np
 
 from valleyfill.arrays import Bools
 from valleyfill.live.event_log import log_event
-from valleyfill.live.night_record import NightRecord
 from valleyfill.live.site import Site, Statuses
+from valleyfill.live.window_record import WindowRecord
 from valleyfill.problem.fleet import Fleet
 from valleyfill.wording import abbreviate
 
@@ -27,10 +27,10 @@ class BoardWarnings:
         np.minimum.at(self._rating_kw, fleet.charger, fleet.max_kw)  # the lowest of its rows
         self._old, self._weak = np.zeros((2, len(fleet.ids)), dtype=bool)
 
-    def update(self, site: Site, record: NightRecord, status: Statuses, now_s: float) -> None:
-        night, old = record.night, status.heard & ~status.detailed
+    def update(self, site: Site, record: WindowRecord, status: Statuses, now_s: float) -> None:
+        window, old = record.window, status.heard & ~status.detailed
         if names := self._names(old & ~self._old):
-            log_event(logging.WARNING, night, now_s, f"{abbreviate(names)}: {OLD_FIRMWARE}")
+            log_event(logging.WARNING, window, now_s, f"{abbreviate(names)}: {OLD_FIRMWARE}")
         # A charger rounds its rating to whole amps.
         weak = status.detailed & status.plugged & (status.max_kw <= self._rating_kw - site.kw_per_amp)
         if names := self._names(new := weak & ~self._weak):
@@ -39,7 +39,7 @@ class BoardWarnings:
                 f"{abbreviate(names)}: the charger offers at most {status.max_kw[first]:.3g} kW, against "
                 f"{self._rating_kw[first]:.3g} kW in the fleet file. Check its highest current, and the car's"
             )
-            log_event(logging.WARNING, night, now_s, text)
+            log_event(logging.WARNING, window, now_s, text)
         self._old, self._weak = self._old | old, self._weak | weak
 
         for key, flags in ("undetailed", old), ("estimated", status.estimated):

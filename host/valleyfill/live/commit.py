@@ -6,8 +6,8 @@ import numpy as np
 
 from valleyfill.arrays import Bools
 from valleyfill.chargers.requests import Grant, Lower
-from valleyfill.live.night_record import Allowances, NightRecord
 from valleyfill.live.site import Site
+from valleyfill.live.window_record import Allowances, WindowRecord
 
 # Given the chargers that can be reached, returns allowances that fit the feeder and keep those of the others.
 Allocate = Callable[[Bools], Allowances]
@@ -15,7 +15,7 @@ Allocate = Callable[[Bools], Allowances]
 
 def commit_allowances(
     site: Site,
-    record: NightRecord,
+    record: WindowRecord,
     first_slot: int,
     heard: Bools,
     unsure: Bools,
@@ -35,7 +35,7 @@ def commit_allowances(
         new = allocate(heard)
         change = np.column_stack([(new.kw - old.kw)[:, first_slot:], new.fallback_kw - old.fallback_kw])
         falling = np.flatnonzero(heard & (unsure | (change < 0).any(axis=1)))
-        answered = site.send_allowances(Lower, record.night, new, falling, first_slot)
+        answered = site.send_allowances(Lower, record.window, new, falling, first_slot)
         unsure[falling] = True
         if answered.all():
             break
@@ -43,5 +43,5 @@ def commit_allowances(
 
     changed = np.flatnonzero(heard & (unsure | waiting | change.any(axis=1)))
     record.store_allowances(new, changed)
-    heard[changed] = site.send_allowances(Grant, record.night, new, changed, first_slot)
+    heard[changed] = site.send_allowances(Grant, record.window, new, changed, first_slot)
     return heard

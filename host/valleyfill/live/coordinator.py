@@ -1,6 +1,6 @@
-"""Controls one night, a poll at a time. It decides what is due, and when.
+"""Controls one window, a poll at a time. It decides what is due, and when.
 
-All that must be remembered is in the night's record. Anything else that a coordinator holds may be lost at
+All that must be remembered is in the window's record. Anything else that a coordinator holds may be lost at
 any moment, and a new coordinator on the same record begins by planning afresh.
 """
 
@@ -16,14 +16,14 @@ from valleyfill.live.arrivals import Arrivals
 from valleyfill.live.commit import Allocate, commit_allowances
 from valleyfill.live.demand import cars_demand
 from valleyfill.live.feeder_capacity import FeederCapacity, reliable_share
-from valleyfill.live.night_record import Allowances, NightRecord
 from valleyfill.live.occupancy import Occupancy
 from valleyfill.live.power_range import PowerRange
-from valleyfill.live.replanning import Proposal, Replanner
+from valleyfill.live.replanning import Proposal, make_replanner
 from valleyfill.live.rounding import NEGLIGIBLE, Demand, delivered
 from valleyfill.live.site import Site, Statuses
 from valleyfill.live.slot_allocation import SlotChanges, change_slot
 from valleyfill.live.slot_control import SlotControl
+from valleyfill.live.window_record import Allowances, WindowRecord
 from valleyfill.methods.base import SolveOptions
 
 _MIN_LEAD_S = 60  # the last plan for a slot is begun this long before it, or earlier if plans are slow
@@ -33,13 +33,13 @@ _MAX_PLANS_A_SLOT = 3  # each one writes to the boards' flash
 class Coordinator:
     """`options` are those of each re-plan, and `options.now` is the run's clock.
 
-    With `uncontrolled`, every car may draw what it likes, to show what that would do.
+    With the `method` "uncontrolled", every car may draw what it likes, to show what that would do.
     `set_grids` must be called before the first step.
     """
 
-    def __init__(self, site: Site, record: NightRecord, options: SolveOptions, uncontrolled: bool) -> None:
-        self._site, self._record, self._options, self._uncontrolled = site, record, options, uncontrolled
-        self._night, self._now = record.night, options.now
+    def __init__(self, site: Site, record: WindowRecord, options: SolveOptions, method: str) -> None:
+        self._site, self._record, self._options, self._method = site, record, options, method
+        self._window, self._now = record.window, options.now
         self._occupancy = Occupancy(site, record)
         self._arrivals = Arrivals(len(site.ids))
         self._slot_control = SlotControl(record, self._arrivals)
@@ -57,29 +57,29 @@ class Coordinator:
         """Work from a new forecast of the baseline. The fallbacks must fit in every slot of `whole_day`."""
         self._capacity = FeederCapacity(grid, self._site.point)
         self._allocator = Allocator(self._capacity, FeederCapacity(whole_day, self._site.point), self._site)
-        self._replanner = Replanner(self._site, self._record, self._capacity)
+        self._replanner = make_replanner(self._method, self._site, self._record, self._capacity)
         self._outdated = True  # the plan no longer suits the cars or the grid
         self._slot_control.set_capacity(self._capacity)
 
     def step(self) -> Statuses:
         """Poll the chargers, and do what is due."""
-        night, now_s = self._night, self._now()
+        window, now_s = self._window, self._now()
         status = self._poll(now_s)
-        position = (now_s - night.start_s) / night.slot_s
+        position = (now_s - window.start_s) / window.slot_s
         slot = math.floor(position + 1e-9)
         next_slot = math.ceil(position - 1e-9)  # the first of which no time has passed
-        if 0 <= slot < night.slots and slot != self._metered_slot:
+        if 0 <= slot < window.slots and slot != self._metered_slot:
             self._metered_slot = slot
-            self._record.store_meters(self._site.read_meters(night), now_s)
+            self._record.store_meters(self._site.read_meters(window), now_s)
             self._record.update_progress(slots_watched=self._record.progress.slots_watched + 1)
-        if slot >= night.slots or not status.heard.any():
+        if slot >= window.slots or not status.heard.any():
             return status
-        if self._uncontrolled:
+        if self._method == "uncontrolled":
             self._allow_everything(status, max(slot, 0))
             return status
         if len(new := self._arrivals.find_new(status)):
             needs = self._replanner.query_needs(new, max(slot, 0), now_s)
-            max_kw = self._site.power_range(status, night).max_kw[:, 0]
+            max_kw = self._site.power_range(status, window).max_kw[:, 0]
             self._arrivals.admit(needs, max(slot, 0), self._record.allowances, max_kw)
         if slot >= 0:
             self._slot_control.note_poll(status, slot, now_s)
@@ -87,9 +87,9 @@ class Coordinator:
             changes := self._slot_control.changes(status, slot, self._unsure, now_s)
         ):
             self._change_slot(status, changes, now_s)
-        if next_slot < night.slots and self._plan_is_due(next_slot, now_s):
+        if next_slot < window.slots and self._plan_is_due(next_slot, now_s):
             self._replan(status, next_slot, now_s)
-        elif next_slot < night.slots and self._spare_outdated and not self._outdated:
+        elif next_slot < window.slots and self._spare_outdated and not self._outdated:
             self._share_spare_room(status, max(next_slot, 0))
         self._due_s = self._slot_control.due_s(status, max(slot, 0), now_s)
         return status
@@ -101,11 +101,11 @@ class Coordinator:
     def close(self, now_s: float) -> None:
         """Read the meters once more. The chargers keep their schedules."""
         self._poll(now_s)
-        self._record.store_meters(self._site.read_meters(self._night), now_s)
+        self._record.store_meters(self._site.read_meters(self._window), now_s)
         self._replanner.measure_boards()
 
     def _poll(self, now_s: float) -> Statuses:
-        status = self._site.poll(self._night, now_s)
+        status = self._site.poll(self._window, now_s)
         self._occupancy.update(status, now_s)
         # On an unbalanced feeder, the plan may rely on the load of a charger that has now gone silent.
         self._outdated |= self._capacity.unbalanced and bool((~status.heard & ~self._unsure).any())
@@ -124,13 +124,13 @@ class Coordinator:
 
         A plan that is not needed may only lose what the rounding of the last one had found room for.
         """
-        coming_kw = self._record.allowances.scheduled_kw[status.stale][:, self._night.edges_s[:-1] >= now_s]
+        coming_kw = self._record.allowances.scheduled_kw[status.stale][:, self._window.edges_s[:-1] >= now_s]
         frees_slots = ((coming_kw > 0).sum(axis=1) > 1).any()
         wants_more = (status.wants_energy & (self._slot_control.short | (status.spare_kw > 0))).any()
         return bool(frees_slots or wants_more or self._capacity.unbalanced)
 
     def _change_slot(self, status: Statuses, changes: SlotChanges, now_s: float) -> None:
-        old, power = self._record.allowances, self._site.power_range(status, self._night)
+        old, power = self._record.allowances, self._site.power_range(status, self._window)
         waiting = (changes.urgent_kw > 0) | (changes.spare_kw > 0)  # a grant lets a new car use its allowance
         holding = self._commit(
             changes.slot,
@@ -145,17 +145,17 @@ class Coordinator:
 
     def _plan_is_due(self, next_slot: int, now_s: float) -> bool:
         """The next slot is planned when something first changes, and again just before it if need be."""
-        left_s = self._night.start_s + next_slot * self._night.slot_s - now_s
+        left_s = self._window.start_s + next_slot * self._window.slot_s - now_s
         made = self._planned_slots.count(next_slot)
-        if left_s >= min(max(_MIN_LEAD_S, 3 * self._plan_s), self._night.slot_s / 2):
+        if left_s >= min(max(_MIN_LEAD_S, 3 * self._plan_s), self._window.slot_s / 2):
             return self._outdated and not made
         wanted = self._outdated or self._ahead or (self._provisional and next_slot > 0 and not made)
         return wanted and made < _MAX_PLANS_A_SLOT
 
     def _replan(self, status: Statuses, next_slot: int, now_s: float) -> None:
-        first, slot_s = max(next_slot, 0), self._night.slot_s
+        first, slot_s = max(next_slot, 0), self._window.slot_s
         self._planned_slots = [*self._planned_slots[-_MAX_PLANS_A_SLOT:], next_slot]
-        began_s, start_s = self._now(), self._night.edges_s[first]
+        began_s, start_s = self._now(), self._window.edges_s[first]
         # The deadline leaves the method time to finish safely, and the coordinator time to commit.
         deadline_s = began_s + np.clip(0.7 * (start_s - began_s), slot_s / 4, slot_s)
         proposal = self._replanner.propose(
@@ -182,8 +182,8 @@ class Coordinator:
         self, status: Statuses, first: int, proposal: Proposal, waiting: Bools
     ) -> tuple[Bools, Demand, PowerRange]:
         """Commits a proposal. Returns the chargers that hold their part of it, and what it was rounded by."""
-        old, power = self._record.allowances, self._site.power_range(status, self._night)
-        demand, power = cars_demand(status, proposal, self._arrivals.departure_slots, power, self._night)
+        old, power = self._record.allowances, self._site.power_range(status, self._window)
+        demand, power = cars_demand(status, proposal, self._arrivals.departure_slots, power, self._window)
 
         def allocate(heard: Bools) -> Allowances:
             return self._allocator.from_plan(old, first, heard, reliable_share(status) * heard, demand, power)
@@ -193,7 +193,7 @@ class Coordinator:
 
     def _allow_everything(self, status: Statuses, slot: int) -> None:
         max_kw = self._site.max_kw
-        kw, no_lease = np.outer(max_kw, np.ones(self._night.slots)), np.zeros(len(max_kw), np.intp)
+        kw, no_lease = np.outer(max_kw, np.ones(self._window.slots)), np.zeros(len(max_kw), np.intp)
         self._commit(slot, status.heard, self._unsure, lambda _: Allowances(kw, no_lease, max_kw))
 
     def _commit(self, first: int, heard: Bools, waiting: Bools, allocate: Allocate) -> Bools:

@@ -15,15 +15,15 @@ _UNKNOWN_PRESENCE = 0.1  # what a last slot of unknown length is counted as, bey
 
 
 def cars_demand(
-    status: Statuses, proposal: Proposal, departure_slots: Ints, power: PowerRange, night: Horizon
+    status: Statuses, proposal: Proposal, departure_slots: Ints, power: PowerRange, window: Horizon
 ) -> tuple[Demand, PowerRange]:
     """Also returns `power` as it applies to this plan. `departure_slots` is that of `Arrivals`.
 
     A board of version 0.1 does not say when its car leaves. In the slot in which it does, the board raises
     the power so that the car draws its allowance in the time that is left. So that slot gets all or nothing.
     """
-    plan_kw, slots = proposal.kw * (proposal.kw > 1.5 * WATT_KW), np.arange(night.slots)
-    presence = ((status.leave_s[:, None] - night.edges_s[:-1]) / night.slot_s).clip(0, 1)
+    plan_kw, slots = proposal.kw * (proposal.kw > 1.5 * WATT_KW), np.arange(window.slots)
+    presence = ((status.leave_s[:, None] - window.edges_s[:-1]) / window.slot_s).clip(0, 1)
     # A board that needs the slot that its car leaves in has planned it as a whole one, with a larger need.
     presence = np.where(proposal.full_rate_kw > 0, 1.0, presence)
     if (older := status.wants_energy & ~status.detailed).any():

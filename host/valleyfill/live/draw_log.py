@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from valleyfill.arrays import Floats
-from valleyfill.live.night_record import DrawChange, NightRecord
 from valleyfill.live.site import Statuses
+from valleyfill.live.window_record import DrawChange, WindowRecord
 
 _NOISE_KW, _NOISE_SHARE = 0.03, 0.01  # a smaller change is put down to the ammeter
 _ROWS_PER_DOUBLING = 4  # each time a charger has written so many rows in a slot, those two are doubled
@@ -21,9 +21,9 @@ class DrawLog:
     next, a car that has stopped would seem to draw beside the one that took its place.
     """
 
-    def __init__(self, record: NightRecord, interval_s: float) -> None:
+    def __init__(self, record: WindowRecord, interval_s: float) -> None:
         self._record, chargers = record, len(record.stays)
-        self._longest_gap_s = max(3 * interval_s, min(15, record.night.slot_s / 2))
+        self._longest_gap_s = max(3 * interval_s, min(15, record.window.slot_s / 2))
         self._polled_s, self._reading_kw = -math.inf, np.full(chargers, np.nan)
         # Each charger's present stretch of steady draw. Its mean is NaN while no poll sees the charger.
         self._from_s, self._mean_kw = np.zeros(chargers), np.full(chargers, np.nan)
@@ -51,8 +51,8 @@ class DrawLog:
 
     def _extend(self, kw: Floats, from_s: float, to_s: float) -> list[DrawChange]:
         """Add this time to each stretch, or begin a new one. A stretch that ends is stored with its mean."""
-        night, mean_kw = self._record.night, self._mean_kw
-        if (slot := int((to_s - night.start_s) // night.slot_s) if to_s > -math.inf else 0) != self._slot:
+        window, mean_kw = self._record.window, self._mean_kw
+        if (slot := int((to_s - window.start_s) // window.slot_s) if to_s > -math.inf else 0) != self._slot:
             self._slot, self._rows = slot, 0 * self._rows
         doublings = np.minimum(self._rows // _ROWS_PER_DOUBLING, _MAX_DOUBLINGS)
         noise_kw = np.maximum(_NOISE_KW, _NOISE_SHARE * mean_kw) * 2**doublings

@@ -13,7 +13,7 @@ from valleyfill.grid.build import build_grid
 from valleyfill.inputs.load import load_baseline
 from valleyfill.inputs.scenario import Scenario
 from valleyfill.live.loaded_night import LoadedNight
-from valleyfill.live.night_record import NightRecord
+from valleyfill.live.window_record import WindowRecord
 from valleyfill.problem.feeder import Baseline
 from valleyfill.problem.fleet import Fleet
 from valleyfill.problem.horizon import Horizon
@@ -23,13 +23,13 @@ _DAY_S = 86400
 
 
 def with_early_arrivals(
-    curves: Sequence[PowerCurve], drivers: Fleet, record: NightRecord
+    curves: Sequence[PowerCurve], drivers: Fleet, record: WindowRecord
 ) -> tuple[PowerCurve, ...]:
     """Adds what the cars that come before a rehearsed night would draw until it begins, at their fallback.
 
     The rehearsal itself plugs them in only then.
     """
-    start_s, found = record.night.start_s, list(curves)
+    start_s, found = record.window.start_s, list(curves)
     kw = np.minimum(record.allowances.fallback_kw[drivers.charger], drivers.max_kw)
     for stay in np.flatnonzero((drivers.arrival_s < start_s) & (kw > 0) & (kw >= drivers.min_kw)).tolist():
         curve, from_s = found[drivers.charger[stay]], drivers.arrival_s[stay]
@@ -37,18 +37,18 @@ def with_early_arrivals(
             to_s = min(from_s + 3600 * drivers.request_kwh[stay] / kw[stay], start_s)
             changes = [from_s, to_s, *curve.time_s], [kw[stay], 0, *curve.kw]
             sources = [Source.EXACT, Source.EXACT, *curve.source]
-            found[drivers.charger[stay]] = PowerCurve.until(record.night.end_s, *changes, sources)
+            found[drivers.charger[stay]] = PowerCurve.until(record.window.end_s, *changes, sources)
     return tuple(found)
 
 
 def whole_day_grid(loaded: LoadedNight) -> Grid:
     """The night and the hours since the last one, as far as the baseline file has them."""
-    return grid_from(loaded, loaded.record.night.end_s - _DAY_S)[1]
+    return grid_from(loaded, loaded.record.window.end_s - _DAY_S)[1]
 
 
 def grid_from(loaded: LoadedNight, from_s: float) -> tuple[Horizon, Grid]:
     """The night, extended back towards `from_s` by as many slots as the baseline file has values for."""
-    scenario, record, night = loaded.scenario, loaded.record, loaded.record.night
+    scenario, record, night = loaded.scenario, loaded.record, loaded.record.window
     wanted = math.ceil(min(night.start_s - from_s, _DAY_S) / night.slot_s)
     # The record keeps what was read, since the file may have moved on when the results are written again.
     known = len(record.earlier_baseline.factor) if record.earlier_baseline else 0

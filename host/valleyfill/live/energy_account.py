@@ -9,7 +9,7 @@ from valleyfill.assessment.energy import FULL, Loss, shortfall_kwh, time_losses
 from valleyfill.live.clock import poll_interval_s
 from valleyfill.live.drawn_power import NEGLIGIBLE_KWH, DrawnPower
 from valleyfill.live.judged_stays import JudgedStays
-from valleyfill.live.night_record import NightRecord
+from valleyfill.live.window_record import WindowRecord
 from valleyfill.problem.fleet import Fleet
 from valleyfill.problem.horizon import Horizon
 
@@ -40,10 +40,10 @@ def _reachable_kw(stays: JudgedStays, night: Horizon, drawn_kwh: Floats) -> Floa
 
 
 def account_for(
-    stays: JudgedStays, record: NightRecord, drawn: DrawnPower, later_kwh: Floats, real_output: bool
+    stays: JudgedStays, record: WindowRecord, drawn: DrawnPower, later_kwh: Floats, real_output: bool
 ) -> EnergyAccount:
     """`later_kwh` [stay] is what a car that is still plugged in can get after the night's end."""
-    fleet, night = stays.fleet, record.night
+    fleet, night = stays.fleet, record.window
     edges_s = np.append(-np.inf, night.edges_s)  # the first column is the time before the night
     charger_kwh = np.column_stack([drawn.outside_kwh, drawn.kw * night.slot_hours])
     own_edges_s = edges_s.clip(fleet.arrival_s[:, None], np.maximum(stays.until_s, fleet.arrival_s)[:, None])

@@ -9,5 +9,5 @@ LOG = logging.getLogger("valleyfill.live")
 CAR_LOG = logging.getLogger("valleyfill.live.cars")  # for cars that come and go as they should
 
 
-def log_event(level: int, night: Horizon, now_s: float, text: str, log: logging.Logger = LOG) -> None:
-    log.log(level, "%s %s", f"{datetime.fromtimestamp(now_s, night.zone):%Y-%m-%d %H:%M:%S}", text)
+def log_event(level: int, window: Horizon, now_s: float, text: str, log: logging.Logger = LOG) -> None:
+    log.log(level, "%s %s", f"{datetime.fromtimestamp(now_s, window.zone):%Y-%m-%d %H:%M:%S}", text)

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from valleyfill.arrays import Bools, Ints
-from valleyfill.live.night_record import NightRecord, ObservedStay
 from valleyfill.live.site import Site
+from valleyfill.live.window_record import ObservedStay, WindowRecord
 from valleyfill.problem.fleet import Fleet
 
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, so early and late cars mix along the feeder
@@ -20,25 +20,25 @@ _Cars = NDArray[np.void]  # [car] with the fields of _CAR
 
 
 def expected_cars(
-    site: Site, points: Sequence[str], record: NightRecord, first_slot: int, empty: Bools, free_kwh: float
+    site: Site, points: Sequence[str], record: WindowRecord, first_slot: int, empty: Bools, free_kwh: float
 ) -> Fleet:
-    """Cars that come to `empty` chargers after `first_slot` has begun, and stay to the night's end.
+    """Cars that come to `empty` chargers after `first_slot` has begun, and stay to the window's end.
 
-    `free_kwh` is what they could take without raising the night's peak.
+    `free_kwh` is what they could take without raising the window's peak.
     """
-    night = record.night
-    now_s = night.start_s + first_slot * night.slot_s
-    came = [[s for s in stays if (s.departure_s or np.inf) > night.start_s] for stays in record.stays]
+    window = record.window
+    now_s = window.start_s + first_slot * window.slot_s
+    came = [[s for s in stays if (s.departure_s or np.inf) > window.start_s] for stays in record.stays]
     unused = empty & np.array([not stays for stays in came], dtype=bool)
-    if record.earlier_nights:
-        cars = _from_busiest_night(record.earlier_nights, now_s)
+    if record.earlier_days:
+        cars = _from_busiest_night(record.earlier_days, now_s)
     else:
         seen = _table([stay for stays in came for stay in stays if stay.need_kwh > 0])
-        cars = _extrapolated(seen, int(unused.sum()), now_s - night.start_s + night.slot_s, free_kwh)
+        cars = _extrapolated(seen, int(unused.sum()), now_s - window.start_s + window.slot_s, free_kwh)
         cars["arrival_s"] += now_s
     # None takes part in the first slot: that is the one that gets carried out.
-    cars["arrival_s"] = cars["arrival_s"].clip(min=now_s + night.slot_s)
-    cars = cars[(cars["arrival_s"] < night.end_s) & (cars["need_kwh"] > 0) & (cars["max_kw"] > 0)][
+    cars["arrival_s"] = cars["arrival_s"].clip(min=now_s + window.slot_s)
+    cars = cars[(cars["arrival_s"] < window.end_s) & (cars["need_kwh"] > 0) & (cars["max_kw"] > 0)][
         : empty.sum()
     ]
 
@@ -50,7 +50,7 @@ def expected_cars(
         buses=tuple(points[point] for point in site.point[places]),
         charger=count,
         arrival_s=cars["arrival_s"],
-        departure_s=np.full(len(cars), night.end_s),
+        departure_s=np.full(len(cars), window.end_s),
         energy_kwh=cars["need_kwh"],
         efficiency=np.ones(len(cars)),
         max_kw=cars["max_kw"],
@@ -59,13 +59,13 @@ def expected_cars(
 
 
 def _from_busiest_night(earlier: Sequence[Sequence[ObservedStay]], now_s: float) -> _Cars:
-    """The cars that came after this time, on the earlier night on which they needed most energy."""
+    """The cars that came after this time, on the earlier window on which they needed most energy."""
     later = (_table([stay for stay in stays if stay.arrival_s > now_s]) for stays in earlier)
     return max(later, key=lambda cars: cars["need_kwh"].sum())
 
 
 def _extrapolated(seen: _Cars, count: int, watched_s: float, free_kwh: float) -> _Cars:
-    """On a first night: `count` average cars, coming as often as those `seen`. Times are from now.
+    """On a first window: `count` average cars, coming as often as those `seen`. Times are from now.
 
     A guess of their need that is too high raises the peak at once. One that is too low leaves room unused,
     which costs energy where a limit binds. So the guess is the highest that does not raise the peak, within

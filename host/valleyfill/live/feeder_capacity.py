@@ -1,6 +1,6 @@
 """Whether the feeder can carry what the boards are allowed, and how to make it so.
 
-Every allowance is checked here, whatever the method said. Arrays are [charger, slot] over the whole night.
+Every allowance is checked here, whatever the method said. Arrays are [charger, slot] over the whole window.
 """
 
 from functools import cached_property
@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from valleyfill.arrays import Bools, Floats, Ints, sum_by
-from valleyfill.grid.balanced import BalancedGrid
 from valleyfill.grid.base import Grid
 from valleyfill.live.free_room import FreeRoom
 from valleyfill.live.power_range import PowerRange
@@ -31,7 +30,7 @@ class FeederCapacity:
     def __init__(self, grid: Grid, point: Ints) -> None:
         """`point` [charger] is each charger's place among the grid's points."""
         self.grid, self._point = grid, point
-        self.unbalanced = not isinstance(grid, BalancedGrid)
+        self.unbalanced = grid.couples_phases
         self._tolerance = tolerances(grid)[:, None]
 
     def at_points(self, kw: Floats) -> Floats:

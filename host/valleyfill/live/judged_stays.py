@@ -7,8 +7,8 @@ import numpy as np
 from valleyfill.arrays import Bools, Floats
 from valleyfill.live.clock import poll_interval_s
 from valleyfill.live.drawn_power import NEGLIGIBLE_KWH, DrawnPower
-from valleyfill.live.night_record import NightRecord, ObservedStay
 from valleyfill.live.occupancy import SILENT, UNSEEN
+from valleyfill.live.window_record import ObservedStay, WindowRecord
 from valleyfill.problem.fleet import Fleet, Stay, fleet_from_stays
 
 _FORGOTTEN = "its board took it for another car, and forgot its request"
@@ -30,8 +30,8 @@ class JudgedStays:
         return np.array([stay.until_full for stay in self.seen], dtype=bool)
 
 
-def rehearsed_stays(drivers: Fleet, record: NightRecord) -> JudgedStays:
-    night, truth, seen, full = record.night, record.rehearsed, [], []
+def rehearsed_stays(drivers: Fleet, record: WindowRecord) -> JudgedStays:
+    night, truth, seen, full = record.window, record.rehearsed, [], []
     filled_s: dict[str, list[float]] = {name: [] for name in truth.power} if truth else {}
     for name, time_s in truth.full if truth else ():
         filled_s.setdefault(name, []).append(time_s)
@@ -54,7 +54,7 @@ def rehearsed_stays(drivers: Fleet, record: NightRecord) -> JudgedStays:
     return JudgedStays(drivers, tuple(seen), drivers.departure_s, np.array(full, dtype=bool))
 
 
-def observed_stays(chargers: Fleet, record: NightRecord, drawn: DrawnPower) -> JudgedStays:
+def observed_stays(chargers: Fleet, record: WindowRecord, drawn: DrawnPower) -> JudgedStays:
     rating_kw, min_kw = chargers.highest(chargers.max_kw), chargers.highest(chargers.min_kw)
     found = [
         _at_charger(record, drawn, i, float(rating_kw[i]), float(min_kw[i])) for i in range(len(chargers.ids))
@@ -64,16 +64,16 @@ def observed_stays(chargers: Fleet, record: NightRecord, drawn: DrawnPower) -> J
     return JudgedStays(
         replace(fleet_from_stays(stays, chargers.buses), stated_phases=chargers.stated_phases),
         seen,
-        np.array([stay.departure_s or record.night.end_s for stay in seen]),
+        np.array([stay.departure_s or record.window.end_s for stay in seen]),
         np.array([stay.full for stay in seen], dtype=bool),
     )
 
 
 def _at_charger(
-    record: NightRecord, drawn: DrawnPower, charger: int, rating_kw: float, min_kw: float
+    record: WindowRecord, drawn: DrawnPower, charger: int, rating_kw: float, min_kw: float
 ) -> list[tuple[Stay, ObservedStay]]:
     """Stays whose request no poll brought share the energy, drawn or unmet, that the others leave over."""
-    night, kwh = record.night, drawn.kw[charger] * record.night.slot_hours
+    night, kwh = record.window, drawn.kw[charger] * record.window.slot_hours
     dated, free_s, accounted, known_kwh = [], night.start_s, np.zeros(night.slots, dtype=bool), 0.0
     for seen in record.stays[charger]:
         # One that began unseen is dated from when the charger became free.
@@ -106,10 +106,10 @@ def _at_charger(
 
 
 def _unwatched(
-    record: NightRecord, charger: int, dated: list[tuple[float, ObservedStay]]
+    record: WindowRecord, charger: int, dated: list[tuple[float, ObservedStay]]
 ) -> tuple[float, float] | None:
     """From the first to the last moment of the night at which a car can have been there unseen."""
-    night = record.night
+    night = record.window
     if record.progress.slots_watched < night.slots or not dated:
         return night.start_s, night.end_s
     silences = [incident for incident in record.incidents[charger] if incident.cause == SILENT]

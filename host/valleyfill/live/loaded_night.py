@@ -9,7 +9,7 @@ from valleyfill.errors import InputError
 from valleyfill.grid.build import build_grid
 from valleyfill.inputs.load import load_baseline
 from valleyfill.inputs.scenario import Scenario
-from valleyfill.live.night_record import NightRecord
+from valleyfill.live.window_record import WindowRecord
 from valleyfill.problem.feeder import Baseline
 
 _log = logging.getLogger(__name__)
@@ -18,7 +18,7 @@ _log = logging.getLogger(__name__)
 class LoadedNight:
     """`scenario` and `grid` are the night's own. The record keeps the last forecast that could be used."""
 
-    def __init__(self, scenario: Scenario, record: NightRecord) -> None:
+    def __init__(self, scenario: Scenario, record: WindowRecord) -> None:
         self._given, self.record = scenario, record
         self._seen = self._read = self._file_state()
         self._dated = False  # whether the file has had values for this night's own dates
@@ -49,7 +49,7 @@ class LoadedNight:
 
     def _load(self) -> Baseline:
         """The file's forecast for this night. If it has never had one, that for the scenario's own night."""
-        night, own = self.record.night, self._given.horizon
+        night, own = self.record.window, self._given.horizon
         try:
             baseline = load_baseline(self._given, night)
         except InputError:
@@ -64,13 +64,13 @@ class LoadedNight:
         return baseline
 
     def _adopt(self, baseline: Baseline) -> None:
-        scenario = replace(self._given, horizon=self.record.night, baseline=baseline)
+        scenario = replace(self._given, horizon=self.record.window, baseline=baseline)
         self.scenario, self.grid = scenario, build_grid(scenario)
         self.record.store_baseline(baseline)
 
     def _for_tonight(self, baseline: Baseline) -> Baseline:
         """Another night's baseline, slot for slot. A change of the clocks can make one night shorter."""
-        slots = np.arange(self.record.night.slots).clip(max=len(baseline.factor) - 1)
+        slots = np.arange(self.record.window.slots).clip(max=len(baseline.factor) - 1)
         return Baseline(baseline.factor[slots], {bus: kw[slots] for bus, kw in baseline.bus_kw.items()})
 
     def _file_state(self) -> tuple[int, ...]:

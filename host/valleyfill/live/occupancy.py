@@ -1,4 +1,4 @@
-"""Follows the cars that come and go, and what goes wrong with them, for the night's record and the log."""
+"""Follows the cars that come and go, and what goes wrong with them, for the window's record and the log."""
 
 import logging
 from dataclasses import replace
@@ -7,8 +7,8 @@ import numpy as np
 
 from valleyfill.arrays import Bools
 from valleyfill.live.event_log import CAR_LOG, LOG, log_event
-from valleyfill.live.night_record import Incident, NightRecord, ObservedStay
 from valleyfill.live.site import Site, Statuses
+from valleyfill.live.window_record import Incident, ObservedStay, WindowRecord
 from valleyfill.wording import abbreviate
 
 # Journals hold these texts, and the results look for them, so they must not be reworded.
@@ -24,7 +24,7 @@ _RECURS_S = 60  # an incident that comes back within this time goes on in its ol
 
 
 class Occupancy:
-    def __init__(self, site: Site, record: NightRecord) -> None:
+    def __init__(self, site: Site, record: WindowRecord) -> None:
         self._site, self._record = site, record
         self._occupied = record.occupied
         self._ever_heard = np.zeros(len(site.ids), dtype=bool)
@@ -49,7 +49,9 @@ class Occupancy:
 
     def _follow_stays(self, status: Statuses, before: Statuses | None, now_s: float) -> None:
         record = self._record
-        unseen = np.full(len(status.heard), now_s > record.night.start_s) if before is None else ~before.heard
+        unseen = (
+            np.full(len(status.heard), now_s > record.window.start_s) if before is None else ~before.heard
+        )
         amended = self._occupied & status.plugged & _reports_news(status, before)
         swapped = np.zeros_like(amended)
         for i in np.flatnonzero(amended).tolist():
@@ -62,7 +64,10 @@ class Occupancy:
 
         stays = {i: replace(record.stays[i][-1], departure_s=now_s) for i in np.flatnonzero(left).tolist()}
         for i, stay in stays.items():
-            if record.allowances.scheduled_kw[i, record.night.edges_s[:-1] >= now_s].any() and not stay.cause:
+            if (
+                record.allowances.scheduled_kw[i, record.window.edges_s[:-1] >= now_s].any()
+                and not stay.cause
+            ):
                 stays[i] = replace(stay, cause=LEFT_EARLY)
         record.store_stays(stays)
 
@@ -102,7 +107,7 @@ class Occupancy:
     def _log(self, level: int, now_s: float, chargers: Bools, text: str, log: logging.Logger = LOG) -> None:
         if chargers.any():
             names = abbreviate(self._site.names(np.flatnonzero(chargers)))
-            log_event(level, self._record.night, now_s, f"{names}: {text}", log)
+            log_event(level, self._record.window, now_s, f"{names}: {text}", log)
 
 
 def _reports_news(status: Statuses, before: Statuses | None) -> Bools:

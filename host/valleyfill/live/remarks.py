@@ -11,7 +11,7 @@ from valleyfill.assessment.moments import REDUCTION_S, MomentVerdict
 from valleyfill.live.board_warnings import OLD_FIRMWARE
 from valleyfill.live.drawn_power import NEGLIGIBLE_KWH, DrawnPower, differ
 from valleyfill.live.judged_stays import JudgedStays
-from valleyfill.live.night_record import NightRecord
+from valleyfill.live.window_record import WindowRecord
 from valleyfill.problem.power_curve import PowerCurve, Source
 from valleyfill.result import Unmet
 from valleyfill.wording import abbreviate, counted
@@ -61,8 +61,8 @@ def car_notes(stays: JudgedStays, losses: Sequence[Loss], closed: bool) -> Itera
         yield f"{counted(len(ids), 'car')} asked for a full battery, and did not get it: {abbreviate(ids)}."
 
 
-def meter_notes(ids: Sequence[str], record: NightRecord, drawn: DrawnPower) -> Iterator[str]:
-    night, progress = record.night, record.progress
+def meter_notes(ids: Sequence[str], record: WindowRecord, drawn: DrawnPower) -> Iterator[str]:
+    night, progress = record.window, record.progress
     if progress.undetailed:
         yield f"{abbreviate(progress.undetailed)}: {OLD_FIRMWARE}."
     if progress.estimated:

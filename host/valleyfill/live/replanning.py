@@ -13,9 +13,9 @@ from valleyfill.live.arrivals import ReportedNeeds
 from valleyfill.live.event_log import log_event
 from valleyfill.live.expected_cars import expected_cars
 from valleyfill.live.feeder_capacity import FeederCapacity, reliable_share
-from valleyfill.live.night_record import NightRecord
-from valleyfill.live.remaining_night import RemainingGrid, solve_remaining
+from valleyfill.live.remaining_window import RemainingGrid, solve_remaining
 from valleyfill.live.site import Site, Statuses
+from valleyfill.live.window_record import WindowRecord
 from valleyfill.methods.base import Duals, Outcome, SolveOptions
 from valleyfill.wording import counted
 
@@ -23,17 +23,21 @@ from valleyfill.wording import counted
 @dataclass(frozen=True)
 class Proposal:
     heard: Bools  # [charger] it planned to the end, or has nothing to plan
-    kw: Floats  # [charger, slot] over the whole night
+    kw: Floats  # [charger, slot] over the whole window
     full_rate_kw: Floats  # [charger, slot] each car's whole need, drawn as fast as possible
     provisional: bool = False  # it keeps room for cars to come, which a later plan must use or release
 
 
-class Replanner:
-    """Boards that cannot plan count as silent: one bad board must not end the night for the others."""
+def make_replanner(method: str, site: Site, record: WindowRecord, capacity: FeederCapacity) -> "Replanner":
+    return Replanner(site, record, capacity)
 
-    def __init__(self, site: Site, record: NightRecord, capacity: FeederCapacity) -> None:
+
+class Replanner:
+    """Boards that cannot plan count as silent: one bad board must not end the window for the others."""
+
+    def __init__(self, site: Site, record: WindowRecord, capacity: FeederCapacity) -> None:
         self._site, self._record, self._capacity = site, record, capacity
-        self._night = record.night
+        self._window = record.window
         self._last_prices: Duals | None = None
         self._last_first = 0  # the slot in which those prices begin
 
@@ -41,17 +45,17 @@ class Replanner:
         """Asks these chargers for the schedules that show their needs, and puts each need in the journal."""
         record = self._record
         try:
-            _, planners = self._site.planners(self._night, slot, chargers)
+            _, planners = self._site.planners(self._window, slot, chargers)
             planners.begin()
             schedules = planners.finish()
         except ValleyfillError as error:
-            log_event(logging.WARNING, self._night, now_s, str(error))
+            log_event(logging.WARNING, self._window, now_s, str(error))
             return ReportedNeeds(chargers[:0], np.zeros((0, 1)), np.zeros((0, 1)))
         answered, rows = self._answered(schedules)
         full_kw = schedules.uncontrolled_kw[rows]
         record.store_stays(
             {
-                charger: replace(stay, need_kwh=kw.sum() * self._night.slot_hours, max_kw=kw.max())
+                charger: replace(stay, need_kwh=kw.sum() * self._window.slot_hours, max_kw=kw.max())
                 for charger, kw in zip(answered.tolist(), full_kw, strict=True)
                 if not (stay := record.stays[charger][-1]).need_kwh
             }
@@ -67,12 +71,12 @@ class Replanner:
         began = time.monotonic()
         try:
             planning, planners = self._site.planners(
-                self._night, first, wanting, old.scheduled_kw[wanting, first:]
+                self._window, first, wanting, old.scheduled_kw[wanting, first:]
             )
             outcome, provisional = self._solve(status, planning, planners, first, options)
             schedules = planners.finish(kept=outcome.kept)
         except ValleyfillError as error:
-            log_event(logging.WARNING, self._night, now_s, f"{error}. The last schedules stand")
+            log_event(logging.WARNING, self._window, now_s, f"{error}. The last schedules stand")
             return Proposal(heard, plan_kw, plan_kw)
         planned, rows = self._answered(schedules)
         heard[planned], plan_kw[planned, first:] = True, schedules.kw[rows]
@@ -83,10 +87,10 @@ class Replanner:
         return Proposal(heard, plan_kw, full_rate_kw, provisional)
 
     def measure_boards(self) -> None:
-        """Extend the figures of the largest re-plan to all boards, and to the whole night's heap."""
+        """Extend the figures of the largest re-plan to all boards, and to the whole window's heap."""
         if boards := self._record.progress.boards:
             _, planners = self._site.planners(
-                self._night, self._night.slots - 1, np.arange(len(self._site.ids))
+                self._window, self._window.slots - 1, np.arange(len(self._site.ids))
             )
             if figures := planners.figures():
                 self._record.update_progress(
@@ -96,10 +100,10 @@ class Replanner:
     def _solve(
         self, status: Statuses, planning: Ints, planners: Planners, first: int, options: SolveOptions
     ) -> tuple[Outcome, bool]:
-        night, old, capacity = self._night, self._record.allowances, self._capacity
+        window, old, capacity = self._window, self._record.allowances, self._capacity
         heard = status.heard & ~status.wants_energy
         heard[planning] = True
-        reserved_kw = old.kw * (~heard[:, None] | (np.arange(night.slots) < first))
+        reserved_kw = old.kw * (~heard[:, None] | (np.arange(window.slots) < first))
         # An unreliable car's new allowance is not known yet, so its present schedule is used instead.
         unreliable_kw = np.maximum(reserved_kw, old.scheduled_kw * status.wants_energy[:, None])
         uncertain_headroom = capacity.uncertain_headroom(
@@ -111,20 +115,20 @@ class Replanner:
         free_kwh = self._room_kwh(grid) - self._outstanding_kwh(planning)
         expected = expected_cars(self._site, grid.points, self._record, first, empty, free_kwh)
         warm = self._last_prices.from_slot(first - self._last_first) if self._last_prices else None
-        outcome = solve_remaining(grid, night, planners, expected, options, warm)
+        outcome = solve_remaining(grid, window, planners, expected, options, warm)
         self._last_prices, self._last_first = outcome.prices, first
         return outcome, bool(expected.ids)
 
     def _room_kwh(self, grid: RemainingGrid) -> float:
-        """What the rest of the night can take under the peak that the night has anyway."""
+        """What the rest of the window can take under the peak that the window has anyway."""
         peak_kw = (self._capacity.grid.baseline_kw + self._record.drawn_kw.sum(axis=0)).max()
-        return float((peak_kw - grid.baseline_kw).clip(min=0).sum() * self._night.slot_hours)
+        return float((peak_kw - grid.baseline_kw).clip(min=0).sum() * self._window.slot_hours)
 
     def _outstanding_kwh(self, chargers: Ints) -> float:
         """About what these chargers' cars have yet to draw."""
         record = self._record
         asked_kwh = sum(stay.need_kwh for charger in chargers.tolist() for stay in record.stays[charger])
-        return float(asked_kwh - record.drawn_kw[chargers].sum() * self._night.slot_hours)
+        return float(asked_kwh - record.drawn_kw[chargers].sum() * self._window.slot_hours)
 
     def _record_progress(
         self, cars: int, outcome: Outcome, planners: Planners, took_s: float, now_s: float
@@ -142,7 +146,7 @@ class Replanner:
         self._record.update_progress(**changes)
         early = f", and stopped early because {outcome.stopped}" if outcome.stopped else ""
         text = f"re-planned {counted(cars, 'car')} in {counted(rounds, 'round')}{early}"
-        log_event(logging.INFO, self._night, now_s, text)
+        log_event(logging.INFO, self._window, now_s, text)
 
     def _answered(self, schedules: Schedules) -> tuple[Ints, list[int]]:
         """The chargers that answered to the end, and their rows in `schedules`."""

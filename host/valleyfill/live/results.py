@@ -20,10 +20,10 @@ from valleyfill.live.earlier_hours import grid_from, with_early_arrivals
 from valleyfill.live.energy_account import EnergyAccount, account_for
 from valleyfill.live.judged_stays import JudgedStays, observed_stays, rehearsed_stays
 from valleyfill.live.loaded_night import LoadedNight
-from valleyfill.live.night_record import NightProgress, NightRecord
 from valleyfill.live.nights import drivers_on, nth_night
 from valleyfill.live.options import RunOptions
 from valleyfill.live.shortfall_causes import ShortfallCauses
+from valleyfill.live.window_record import Progress, WindowRecord
 from valleyfill.methods.base import Outcome, Round
 from valleyfill.problem.fleet import Fleet
 from valleyfill.problem.power_curve import PowerCurve
@@ -59,7 +59,7 @@ Save = Callable[[NightResult, list[Path]], None]  # writes a night's results int
 
 def write_results(scenario: Scenario, options: RunOptions, save: Save, loaded: LoadedNight) -> NightResult:
     """The output folder has the latest night that has begun, and its folder nights/ has each of them."""
-    out, record, night = options.out, loaded.record, loaded.record.night
+    out, record, night = options.out, loaded.record, loaded.record.window
     result = _night_result(scenario, loaded, options)
     begun = record.progress.closed or record.progress.slots_watched > 0
     folders = [out] if begun or not (out / "summary.json").exists() else []
@@ -71,7 +71,7 @@ def write_results(scenario: Scenario, options: RunOptions, save: Save, loaded: L
 
 def _night_result(given: Scenario, loaded: LoadedNight, options: RunOptions) -> NightResult:
     """A rehearsal is judged against the fleet file, and a real night against what the polls showed."""
-    grid, record, night, progress = loaded.grid, loaded.record, loaded.record.night, loaded.record.progress
+    grid, record, night, progress = loaded.grid, loaded.record, loaded.record.window, loaded.record.progress
     drawn, later = drawn_power(record, given.fleet), list[Fleet]()
     if options.simulate:
         stays = rehearsed_stays(drivers_on(given.fleet, given.horizon, night), record)
@@ -132,7 +132,7 @@ def _night_result(given: Scenario, loaded: LoadedNight, options: RunOptions) -> 
     )
 
 
-def _outcome(progress: NightProgress, strict: bool) -> Outcome:
+def _outcome(progress: Progress, strict: bool) -> Outcome:
     """A re-plan that stopped early is a problem only if `strict`."""
     stopped = None
     if not progress.closed:
@@ -143,9 +143,9 @@ def _outcome(progress: NightProgress, strict: bool) -> Outcome:
     return Outcome(history, stopped)
 
 
-def _after_the_night_kwh(stays: JudgedStays, record: NightRecord) -> Floats:
+def _after_the_night_kwh(stays: JudgedStays, record: WindowRecord) -> Floats:
     """[stay] What a car that is still plugged in can yet get: its fallback, and then the next night."""
-    fleet, end_s, next_s = stays.fleet, record.night.end_s, nth_night(record.night, 1).start_s
+    fleet, end_s, next_s = stays.fleet, record.window.end_s, nth_night(record.window, 1).start_s
     here = np.array([(stay.departure_s or np.inf) > end_s for stay in stays.seen], dtype=bool)
     fallback_kw = np.minimum(record.allowances.fallback_kw[fleet.charger], fleet.max_kw)
     between_kj = fallback_kw * (fleet.departure_s.clip(end_s, next_s) - end_s)
@@ -157,7 +157,7 @@ def _check_all_hours(
     loaded: LoadedNight, drawn: DrawnPower, curves: Sequence[PowerCurve]
 ) -> tuple[MomentVerdict, float, float]:
     """The verdict on `curves`, the kWh that it leaves out, and the kWh that they add to what was drawn."""
-    start_s = loaded.record.night.start_s
+    start_s = loaded.record.window.start_s
 
     def kwh_until(time_s: float, of: Sequence[PowerCurve] = curves) -> Floats:
         return np.array([curve.kwh_until(time_s) for curve in of])
@@ -183,7 +183,7 @@ def _shortfalls(
     )
     headroom = grid.headroom(taken_kw)
     had_kw = np.maximum(drawn.kw, record.allowances.scheduled_kw)
-    limits = limit_causes(fleet, record.night, grid, headroom, had_kw, account.short_kwh, short)
+    limits = limit_causes(fleet, record.window, grid, headroom, had_kw, account.short_kwh, short)
     causes = ShortfallCauses(stays, account, record, drawn)
     found = [
         Loss(fleet.ids[i], float(account.short_kwh[i]), causes.of(i, limit) or (unexplained(outcome),))

@@ -25,13 +25,13 @@ from valleyfill.live.earlier_hours import whole_day_grid
 from valleyfill.live.event_log import LOG, log_event
 from valleyfill.live.journal import open_journal
 from valleyfill.live.loaded_night import LoadedNight
-from valleyfill.live.night_record import NightProgress, NightRecord
 from valleyfill.live.nights import nth_night, number_at
 from valleyfill.live.options import RunOptions, run_identity
 from valleyfill.live.rehearsed_night import RehearsedNight
 from valleyfill.live.results import NightResult, Save, write_results
 from valleyfill.live.site import Site, Statuses
 from valleyfill.live.snapshot import Snapshot, take_snapshot
+from valleyfill.live.window_record import Progress, WindowRecord
 from valleyfill.methods.base import SolveOptions
 from valleyfill.problem.horizon import Horizon
 
@@ -63,7 +63,7 @@ def run(scenario: Scenario, options: RunOptions, save: Save, show: Show) -> Nigh
 
 class LastNight(NamedTuple):
     number: int
-    progress: NightProgress
+    progress: Progress
 
 
 class Run:
@@ -86,12 +86,12 @@ class Run:
 
     def last_night(self) -> LastNight | None:
         for start_s, progress in self._journal.nights(1):
-            return LastNight(number_at(self._scenario.horizon, start_s), NightProgress(**progress))
+            return LastNight(number_at(self._scenario.horizon, start_s), Progress(**progress))
         return None
 
     def load_night(self, number: int) -> LoadedNight:
         night = nth_night(self._scenario.horizon, number)
-        return LoadedNight(self._scenario, NightRecord(self._journal, self._scenario.fleet.ids, night))
+        return LoadedNight(self._scenario, WindowRecord(self._journal, self._scenario.fleet.ids, night))
 
     def run_nights(
         self, backend: Backend, clock: Clock, nights: int | None, observe: Observe | None = None
@@ -130,13 +130,13 @@ class Run:
 
     def _run_night(self, number: int, site: Site, clock: Clock, observe: Observe | None) -> NightResult:
         tonight, options = self.load_night(number), self._options
-        record, night = tonight.record, tonight.record.night
+        record, night = tonight.record, tonight.record.window
         _log_start(record, clock.now())
         objective = self._scenario.objective
         each_plan = SolveOptions(
             options.max_rounds, interrupt=options.stop, objective=objective, now=clock.now
         )
-        coordinator = Coordinator(site, record, each_plan, options.method == "uncontrolled")
+        coordinator = Coordinator(site, record, each_plan, options.method)
         coordinator.set_grids(tonight.grid, whole_day_grid(tonight))
         interval_s = poll_interval_s(len(site.ids), night)
         draws = DrawLog(record, interval_s)
@@ -167,15 +167,15 @@ class Run:
             return
         record = self._last_closed.record
         if (back := record.unread & status.heard).any():
-            record.store_meters(site.read_meters(record.night), now_s)
+            record.store_meters(site.read_meters(record.window), now_s)
             answered = back & ~record.unread
             record.read_s[back] = now_s  # those that have no such record are not asked again
             if answered.any():
                 self.report(self._last_closed)
 
 
-def _log_start(record: NightRecord, now_s: float) -> None:
-    night = record.night
+def _log_start(record: WindowRecord, now_s: float) -> None:
+    night = record.window
     span = f"{night.time(0):%Y-%m-%d %H:%M} to {night.time(night.slots):%Y-%m-%d %H:%M %Z}"
     begun = "carrying on with" if record.progress.slots_watched else "beginning"
     verb = "waiting for" if now_s < night.start_s else begun

@@ -15,8 +15,8 @@ from valleyfill.chargers import requests
 from valleyfill.chargers.base import SEARCH_EVERY_S, Backend, PlanRequest
 from valleyfill.chargers.planning import Planners
 from valleyfill.chargers.requests import Acknowledged, Capabilities, MeterRecord, R, Refused, Request, Status
-from valleyfill.live.night_record import Allowances
 from valleyfill.live.power_range import WATT_KW, PowerRange
+from valleyfill.live.window_record import Allowances
 from valleyfill.problem.fleet import Fleet, fleet_from_stays
 from valleyfill.problem.horizon import Horizon
 
@@ -69,8 +69,8 @@ class Site:
     def names(self, chargers: Ints) -> list[str]:
         return [self.ids[charger] for charger in chargers.tolist()]
 
-    def poll(self, night: Horizon, now_s: float) -> Statuses:
-        replies = self._ask(dict.fromkeys(self.ids, requests.Poll(night, now_s)), Status)
+    def poll(self, window: Horizon, now_s: float) -> Statuses:
+        replies = self._ask(dict.fromkeys(self.ids, requests.Poll(window, now_s)), Status)
         heard, silent = np.array([name in replies for name in self.ids], dtype=bool), Status()
         rows = [replies.get(name, silent) for name in self.ids]
         column = {
@@ -82,45 +82,45 @@ class Site:
         for name in [name for name in column if name.endswith(("_w", "_wh"))]:
             column[name.replace("_w", "_kw")] = column.pop(name) / 1000
         column["leave_s"] = (
-            (column["leave_s"] + round(night.start_s)) * column["detailed"] * column["plugged"]
+            (column["leave_s"] + round(window.start_s)) * column["detailed"] * column["plugged"]
         )
         return Statuses(heard, **column)
 
-    def power_range(self, status: Statuses, night: Horizon) -> PowerRange:
+    def power_range(self, status: Statuses, window: Horizon) -> PowerRange:
         """A charger that does not state its car's range is taken to have that of its row in the fleet."""
         min_kw = np.maximum(self._fleet_min_kw, self._min_a * self.kw_per_amp)
         columns = (
             np.where(status.detailed, status.min_kw, min_kw),
             np.where(status.detailed, status.max_kw, np.maximum(self.max_kw, min_kw)),
             np.maximum(self._step_a * self.kw_per_amp, WATT_KW),
-            (self._rise_s / night.slot_s).clip(max=0.5),
+            (self._rise_s / window.slot_s).clip(max=0.5),
         )
         return PowerRange(*(values[:, None] for values in columns))
 
-    def read_meters(self, night: Horizon) -> dict[str, MeterRecord]:
-        meters = self._ask(dict.fromkeys(self.ids, requests.ReadMeter(round(night.start_s))), MeterRecord)
-        for name in [name for name, meter in meters.items() if len(meter.drawn_j) != night.slots]:
-            self._warn_once(f"{name} reports a meter record that does not fit the night. Upgrade valleyfill")
+    def read_meters(self, window: Horizon) -> dict[str, MeterRecord]:
+        meters = self._ask(dict.fromkeys(self.ids, requests.ReadMeter(round(window.start_s))), MeterRecord)
+        for name in [name for name, meter in meters.items() if len(meter.drawn_j) != window.slots]:
+            self._warn_once(f"{name} reports a meter record that does not fit the window. Upgrade valleyfill")
             del meters[name]
         return meters
 
     def planners(
-        self, night: Horizon, first_slot: int, chargers: Ints, warm_kw: Floats | None = None
+        self, window: Horizon, first_slot: int, chargers: Ints, warm_kw: Floats | None = None
     ) -> tuple[Ints, Planners]:
         """Those of `chargers` that answer, and their planners for the slots from `first_slot` on.
 
         `chargers` is in rising order. `warm_kw` [len(chargers), slot - first_slot] is where to start from.
         """
-        names, prepare = self.names(chargers), requests.PrepareReplan(round(night.start_s), first_slot)
+        names, prepare = self.names(chargers), requests.PrepareReplan(round(window.start_s), first_slot)
         ready = self._ask(dict.fromkeys(names, prepare), Acknowledged)
-        fleet, rest = self._chargers.select(chargers), night.from_slot(first_slot)
+        fleet, rest = self._chargers.select(chargers), window.from_slot(first_slot)
         plan = PlanRequest(fleet, rest, self._points, load_stays=False, warm_kw=warm_kw).only(ready)
         return chargers[np.flatnonzero([name in ready for name in names])], self._backend.planners(plan)
 
     def send_allowances(
         self,
         phase: type[requests.AllowanceRequest],
-        night: Horizon,
+        window: Horizon,
         new: Allowances,
         chargers: Ints,
         first: int,
@@ -132,7 +132,7 @@ class Site:
         rows = zip(
             self.names(chargers), new.lease_slots[chargers].tolist(), watts.astype(int).tolist(), strict=True
         )
-        night_s = round(night.start_s)
+        night_s = round(window.start_s)
         sent = {
             name: phase(night_s, first, tuple(schedule_w), lease_slots, fallback_w)
             for name, lease_slots, (fallback_w, *schedule_w) in rows

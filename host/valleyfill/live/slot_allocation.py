@@ -6,9 +6,9 @@ import numpy as np
 
 from valleyfill.arrays import Bools, Floats, Ints
 from valleyfill.live.feeder_capacity import FeederCapacity
-from valleyfill.live.night_record import Allowances
 from valleyfill.live.power_range import WATT_KW, PowerRange
 from valleyfill.live.rounding import last_slots, raise_in_slot
+from valleyfill.live.window_record import Allowances
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ import numpy as np
 from valleyfill.arrays import Bools, Floats
 from valleyfill.live.arrivals import Arrivals
 from valleyfill.live.feeder_capacity import FeederCapacity, reliable_share
-from valleyfill.live.night_record import NightRecord
 from valleyfill.live.site import Statuses
 from valleyfill.live.slot_allocation import SlotChanges
 from valleyfill.live.trials import Trials, next_wake_s
+from valleyfill.live.window_record import WindowRecord
 
 SETTLING_S = 60  # a car that has not followed its schedule by then is not counted on
 _LOOK_FOR_ROOM_S = 120  # how often room is looked for, for a car that is short in its last slot
@@ -19,11 +19,11 @@ _LOOK_FOR_ROOM_S = 120  # how often room is looked for, for a car that is short 
 class SlotControl:
     """Arrays are [charger]. None of this is stored. `set_capacity` must be called before the first poll."""
 
-    def __init__(self, record: NightRecord, arrivals: Arrivals) -> None:
-        self._record, self._night, self._arrivals = record, record.night, arrivals
+    def __init__(self, record: WindowRecord, arrivals: Arrivals) -> None:
+        self._record, self._window, self._arrivals = record, record.window, arrivals
         chargers = len(record.stays)
         self.short = np.zeros(chargers, dtype=bool)  # the last plan leaves the car short
-        self._trials, self._to_try = Trials(chargers, self._night), np.zeros(chargers, dtype=bool)
+        self._trials, self._to_try = Trials(chargers, self._window), np.zeros(chargers, dtype=bool)
         self._changed_s = -math.inf  # when a slot was last changed
 
     def set_capacity(self, capacity: FeederCapacity) -> None:
@@ -52,7 +52,7 @@ class SlotControl:
                 urgent | trials.running | hurried, np.inf, np.where(paused, 0, trials.ended_kw)
             ),
             urgent_kw=np.nan_to_num(interim_kw),
-            borrowed_kw=status.spare_kw * status.asleep * (next_wake_s(self._night, now_s) <= now_s),
+            borrowed_kw=status.spare_kw * status.asleep * (next_wake_s(self._window, now_s) <= now_s),
             spare_kw=status.max_kw * (to_try | hurried),
             least_spare_kw=status.max_kw / 2 * (to_try & ~hurried),
             in_use=status.wants_energy | (status.draw_kw > 0),
@@ -83,28 +83,28 @@ class SlotControl:
         due = (
             (self._trials.due_s(), True),
             (now_s + _LOOK_FOR_ROOM_S, self._last_chance(status, slot).any()),
-            (next_wake_s(self._night, now_s), unoffered.any()),
-            (self._night.edges_s[slot] + SETTLING_S, may_fail_to_start),
+            (next_wake_s(self._window, now_s), unoffered.any()),
+            (self._window.edges_s[slot] + SETTLING_S, may_fail_to_start),
         )
         return min((at_s for at_s, wanted in due if wanted and at_s > now_s), default=math.inf)
 
     def _last_chance(self, status: Statuses, slot: int) -> Bools:
         """The car draws in its last slot and is short, so it takes any room that the others leave."""
-        leaving = np.minimum(status.leave_s, self._night.end_s) <= self._night.edges_s[slot + 1]
+        leaving = np.minimum(status.leave_s, self._window.end_s) <= self._window.edges_s[slot + 1]
         scheduled = self._record.allowances.scheduled_kw[:, slot] > 0
         last_chance: Bools = self.short & status.wants_energy & status.detailed & leaving & scheduled
         return last_chance
 
     def _planned_load_kw(self, slot: int) -> Floats:
         """[slot] The feeder's load: as metered before this slot, and as scheduled from there."""
-        record, past = self._record, np.arange(self._night.slots) < slot
+        record, past = self._record, np.arange(self._window.slots) < slot
         cars_kw = np.where(past, record.drawn_kw, record.allowances.scheduled_kw).sum(axis=0)
         load_kw: Floats = self._capacity.grid.baseline_kw + cars_kw
         return load_kw
 
     def _reliable(self, status: Statuses, slot: int, now_s: float) -> Floats:
         old, reliable = self._record.allowances, reliable_share(status)
-        if now_s - max(self._changed_s, self._night.edges_s[slot]) >= SETTLING_S:
+        if now_s - max(self._changed_s, self._window.edges_s[slot]) >= SETTLING_S:
             share = (status.draw_kw / old.kw[:, slot].clip(min=1e-9)).clip(max=1)
             reliable = np.where(old.kw[:, slot] > 0, share.round(1), reliable)
         return reliable * (slot < old.lease_slots)

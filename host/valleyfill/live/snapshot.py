@@ -7,17 +7,17 @@ import numpy as np
 from valleyfill.arrays import Floats
 from valleyfill.grid.base import Grid
 from valleyfill.live.feeder_capacity import FeederCapacity
-from valleyfill.live.night_record import NightRecord
 from valleyfill.live.site import Site, Statuses
+from valleyfill.live.window_record import WindowRecord
 from valleyfill.problem.horizon import Horizon
 from valleyfill.wording import abbreviate
 
 
 @dataclass(frozen=True)
 class Snapshot:
-    night: Horizon
+    window: Horizon
     now_s: float
-    slot: int  # negative before the night
+    slot: int  # negative before the window
     baseline_kw: Floats  # [slot]
     total_kw: Floats  # [slot] with the cars: as metered before `slot`, and as scheduled from there
     draw_kw: float  # of the cars that were heard
@@ -34,19 +34,19 @@ class Snapshot:
     silent: str  # some of their ids
 
 
-def take_snapshot(site: Site, record: NightRecord, grid: Grid, status: Statuses, now_s: float) -> Snapshot:
-    night, allowances = record.night, record.allowances
-    slot = min(int((now_s - night.start_s) // night.slot_s), night.slots - 1)
+def take_snapshot(site: Site, record: WindowRecord, grid: Grid, status: Statuses, now_s: float) -> Snapshot:
+    window, allowances = record.window, record.allowances
+    slot = min(int((now_s - window.start_s) // window.slot_s), window.slots - 1)
     now = max(slot, 0)
     planned_kw = allowances.scheduled_kw.sum(axis=0)
-    cars_kw = np.where(np.arange(night.slots) < slot, record.drawn_kw.sum(axis=0), planned_kw)
+    cars_kw = np.where(np.arange(window.slots) < slot, record.drawn_kw.sum(axis=0), planned_kw)
 
     kw = np.zeros_like(allowances.kw)
     kw[:, now] = np.where(status.heard, status.draw_kw, allowances.kw[:, now])
     voltages_pu = grid.flow(FeederCapacity(grid, site.point).at_points(kw)).voltage_pu[:, now]
     lowest = grid.limits[voltages_pu.argmin()]
     return Snapshot(
-        night=night,
+        window=window,
         now_s=now_s,
         slot=slot,
         baseline_kw=grid.baseline_kw,

@@ -12,27 +12,27 @@ _CHECK_S = 30  # a trial lasts at least this long, and is looked at as often
 _USUAL_S = 60
 _LONGEST_S = 180  # a board takes two minutes to be sure that a car is weak
 _LATEST_S = 240  # none begins so near a slot's end, where it would mislead the next plan
-# Beyond a slot's first trial, the load may pass the night's planned peak by these shares of it.
+# Beyond a slot's first trial, the load may pass the window's planned peak by these shares of it.
 _MEAN_MARGIN, _MOMENT_MARGIN = 0.02, 0.1
 _WAKE_EVERY_S, _WAKE_FOR_S = 1800, 150
 
 
-def next_wake_s(night: Horizon, now_s: float) -> float:
+def next_wake_s(window: Horizon, now_s: float) -> float:
     """When a sleeping car is next offered power even if there is no spare room, or the past if that is now.
 
     That offer runs to the end of a slot. So it need not be withdrawn, and a car that wakes is planned for
     before it would be paused again.
     """
-    period_s = night.slot_s * math.ceil(_WAKE_EVERY_S / night.slot_s)
-    end_s = night.start_s + period_s * max(math.ceil((now_s - night.start_s) / period_s + 1e-9), 1)
-    return end_s - min(_WAKE_FOR_S, night.slot_s / 2)
+    period_s = window.slot_s * math.ceil(_WAKE_EVERY_S / window.slot_s)
+    end_s = window.start_s + period_s * max(math.ceil((now_s - window.start_s) / period_s + 1e-9), 1)
+    return end_s - min(_WAKE_FOR_S, window.slot_s / 2)
 
 
 class Trials:
     """Arrays are [charger]. None of this is stored: a trial that is forgotten lasts until its slot ends."""
 
-    def __init__(self, chargers: int, night: Horizon) -> None:
-        self._night, self._slot, self._checked_s = night, -1, -math.inf
+    def __init__(self, chargers: int, window: Horizon) -> None:
+        self._window, self._slot, self._checked_s = window, -1, -math.inf
         self._began_s = np.full(chargers, np.nan)  # of a trial that is under way
         self._before_kw = np.full(chargers, np.inf)  # the slot's allowance before the trial
         self._wanted = np.zeros(chargers, dtype=bool)
@@ -79,7 +79,7 @@ class Trials:
         ready: Bools = self._wanted & ~self._put_off & self._in_time(self._checked_s)
         peak_kw, asked_kw = load_kw.max(), np.cumsum(status.max_kw * ready)
         below_kw = peak_kw - load_kw[self._slot]
-        mean_kw = (self._tried_kw + asked_kw) * _USUAL_S / self._night.slot_s
+        mean_kw = (self._tried_kw + asked_kw) * _USUAL_S / self._window.slot_s
         first = np.cumsum(ready) == 1
         self._put_off |= (
             ready & (mean_kw > below_kw + _MEAN_MARGIN * peak_kw) & ~(first & (not self._tried_kw))
@@ -101,4 +101,4 @@ class Trials:
         self._tried_kw += float(after_kw[raised].sum())
 
     def _in_time(self, begin_s: float) -> bool:
-        return self._slot >= 0 and bool(begin_s + _LATEST_S <= self._night.edges_s[self._slot + 1])
+        return self._slot >= 0 and bool(begin_s + _LATEST_S <= self._window.edges_s[self._slot + 1])

@@ -100,3 +100,5 @@ class Baseline:
     factor: Floats  # [slot] multiplies every load of the feeder
     # [slot] for each bus with a curve of its own. Its loads ignore `factor`, and keep their power factor.
     bus_kw: dict[str, Floats]
+    # [phase, slot] What a meter has found beyond that, or short of it. It passes only the feeder's main fuse.
+    head_kw: Floats | None = None

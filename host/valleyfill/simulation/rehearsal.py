@@ -45,7 +45,7 @@ def rehearse(scenario: Scenario, options: RunOptions, save: Save, show: Show) ->
             if not same_baseline(run.load_night(0).scenario.baseline, scenario.baseline):
                 raise another_run(options.out, "baseline")
             night = run.load_night(last.number)
-            log_event(logging.INFO, first, night.record.night.end_s, "this simulation has already ended")
+            log_event(logging.INFO, first, night.record.window.end_s, "this simulation has already ended")
             return run.report(night)
 
         stack.callback(CAR_LOG.setLevel, CAR_LOG.level)

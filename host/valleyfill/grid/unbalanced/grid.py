@@ -26,6 +26,8 @@ _MAX_TAP_UPDATES = 4
 
 
 class UnbalancedGrid:
+    couples_phases = True
+
     def __init__(
         self,
         feeder: DssFeeder,

@@ -1,4 +1,4 @@
-"""One night's part of the journal, as arrays. Every change is written before the call returns."""
+"""One window's part of the journal, as arrays. Every change is written before the call returns."""
 
 import json
 import math
@@ -72,8 +72,8 @@ class DrawChange(NamedTuple):
 
 
 @dataclass(frozen=True)
-class NightProgress:
-    closed: bool = False  # the night is over, and the boards were asked for their meters
+class Progress:
+    closed: bool = False  # the window is over, and the boards were asked for their meters
     slots_watched: int = 0
     replans: int = 0
     unfinished: int = 0  # re-plans that were stopped before they converged
@@ -89,27 +89,27 @@ class NightProgress:
     boards: dict[str, Any] | None = None
 
 
-class NightRecord:
-    def __init__(self, journal: Journal, ids: Sequence[str], night: Horizon) -> None:
-        """Loads a night from the journal. On a new night, each charger is allowed its last fallback."""
-        self.night, self._journal, self._ids = night, journal, ids
-        self._night_s = round(night.start_s)
+class WindowRecord:
+    def __init__(self, journal: Journal, ids: Sequence[str], window: Horizon) -> None:
+        """Loads a window from the journal. On a new window, each charger is allowed its last fallback."""
+        self.window, self._journal, self._ids = window, journal, ids
+        self._window_s = round(window.start_s)
         self._index = {name: charger for charger, name in enumerate(ids)}
         nights = dict(journal.nights(_NIGHTS_RECALLED + 2))
-        self._earlier = {start_s: nights[start_s] for start_s in nights if start_s < self._night_s}
-        self.progress = NightProgress(**nights.get(self._night_s, {}))
+        self._earlier = {start_s: nights[start_s] for start_s in nights if start_s < self._window_s}
+        self.progress = Progress(**nights.get(self._window_s, {}))
         self.allowances: Allowances = self._load_allowances()
         self.baseline = self._load_baseline("baselines")
-        self.earlier_baseline = self._load_baseline("earlier_baselines")  # of the slots just before the night
+        self.earlier_baseline = self._load_baseline("earlier_baselines")
         self.rehearsed = self._load_rehearsed()
         self._load_meters()
         self.stays: list[list[ObservedStay]] = [[] for _ in ids]
-        for name, *stay in journal.read("stays", self._night_s):
+        for name, *stay in journal.read("stays", self._window_s):
             insort(self.stays[self._index[name]], ObservedStay(*stay), key=lambda stay: stay.arrival_s)
         self.incidents: list[list[Incident]] = [[] for _ in ids]
-        for name, *incident in journal.read("incidents", self._night_s):
+        for name, *incident in journal.read("incidents", self._window_s):
             insort(self.incidents[self._index[name]], Incident(*incident), key=lambda found: found.from_s)
-        if self._night_s not in nights:
+        if self._window_s not in nights:
             self.store_allowances(self.allowances, np.arange(len(ids)))
             self.update_progress()
 
@@ -129,8 +129,8 @@ class NightRecord:
         The earlier slots keep what they had, since a board that was wiped or replaced knows nothing of them.
         """
         read = [self._index[name] for name in meters]
-        drawn_j = np.array([meter.drawn_j for meter in meters.values()]).reshape(-1, self.night.slots)
-        kw, old_kw = drawn_j / _J_PER_KWH / self.night.slot_hours, self.drawn_kw[read]
+        drawn_j = np.array([meter.drawn_j for meter in meters.values()]).reshape(-1, self.window.slots)
+        kw, old_kw = drawn_j / _J_PER_KWH / self.window.slot_hours, self.drawn_kw[read]
         forgotten_kw = (old_kw - kw).clip(min=0) * (drawn_j.cumsum(axis=1) == drawn_j)
         self.drawn_kw[read], self.read_s[read] = np.where(forgotten_kw > 0, old_kw, kw), now_s
         outside_kwh = [meter.outside_j / _J_PER_KWH for meter in meters.values()]
@@ -149,7 +149,7 @@ class NightRecord:
 
     def store_incidents(self, incidents: Sequence[tuple[int, Incident]]) -> None:
         """Add an incident at each of these chargers, or amend the one that has the same cause and start."""
-        rows = [(self._night_s, self._ids[charger], *incident) for charger, incident in incidents]
+        rows = [(self._window_s, self._ids[charger], *incident) for charger, incident in incidents]
         self._journal.write("incidents", rows, wait=False)
         for charger, new in incidents:
             others = [old for old in self.incidents[charger] if old._replace(to_s=new.to_s) != new]
@@ -157,9 +157,9 @@ class NightRecord:
 
     def store_draws(self, changes: Sequence[DrawChange], polled_s: float) -> None:
         """`polled_s` is the last poll. These writes are frequent, so they do not wait for the disk."""
-        rows = [(self._night_s, self._ids[charger], time_s, kw) for charger, time_s, kw in changes]
+        rows = [(self._window_s, self._ids[charger], time_s, kw) for charger, time_s, kw in changes]
         self._journal.write("draws", rows, wait=False)  # SQLite stores NaN as NULL
-        self._journal.write("last_polls", [(self._night_s, polled_s)], wait=False)
+        self._journal.write("last_polls", [(self._window_s, polled_s)], wait=False)
 
     def end_draws(self) -> None:
         """Mark every charger as unseen since the last poll, which a run that was killed has not done."""
@@ -170,9 +170,9 @@ class NightRecord:
     def read_draws(self) -> list[Floats]:
         """[charger][change, 2] The times and powers of `store_draws`. Each charger's last power is NaN."""
         changes: list[list[tuple[float, float]]] = [[] for _ in self._ids]
-        for name, time_s, kw in self._journal.read("draws", self._night_s):
+        for name, time_s, kw in self._journal.read("draws", self._window_s):
             changes[self._index[name]].append((time_s, math.nan if kw is None else kw))
-        [(polled_s,)] = self._journal.read("last_polls", self._night_s) or [(-math.inf,)]
+        [(polled_s,)] = self._journal.read("last_polls", self._window_s) or [(-math.inf,)]
         for own in changes:
             own.sort()
             if own and not math.isnan(own[-1][1]):
@@ -190,12 +190,12 @@ class NightRecord:
     def store_rehearsed(self, truth: RehearsedNight) -> None:
         power = {name: list(changes) for name, changes in truth.power.items()}
         text = json.dumps([truth.output, list(truth.faults), power, sorted(truth.full)])
-        self._journal.write("rehearsals", [(self._night_s, text)])
+        self._journal.write("rehearsals", [(self._window_s, text)])
         self.rehearsed = truth
 
     def update_progress(self, **changes: Any) -> None:
         self.progress = replace(self.progress, **changes)
-        self._journal.write("nights", [(self._night_s, json.dumps(asdict(self.progress)))])
+        self._journal.write("nights", [(self._window_s, json.dumps(asdict(self.progress)))])
 
     @property
     def occupied(self) -> Bools:
@@ -204,68 +204,71 @@ class NightRecord:
 
     @property
     def unread(self) -> Bools:
-        """[charger] Whether its meter has yet to be read after the night's end."""
-        return self.read_s < self.night.end_s
+        """[charger] Whether its meter has yet to be read after the window's end."""
+        return self.read_s < self.window.end_s
 
     @property
     def known_until_s(self) -> float:
-        """The night's end, or when the meters were last read if the run was stopped before that."""
+        """The window's end, or when the meters were last read if the run was stopped before that."""
         if self.progress.closed:
-            return self.night.end_s
+            return self.window.end_s
         read_s = self.read_s.max(initial=-math.inf)
-        return min(float(read_s), self.night.end_s) if math.isfinite(read_s) else self.night.start_s
+        return min(float(read_s), self.window.end_s) if math.isfinite(read_s) else self.window.start_s
 
     @cached_property
-    def earlier_nights(self) -> list[list[ObservedStay]]:
-        """The stays of recent nights, shifted to this night. Nights that were mostly missed are left out."""
+    def earlier_days(self) -> list[list[ObservedStay]]:
+        """The stays of recent nights, shifted to this window. Nights that were mostly missed are left out."""
         return [
             [
-                ObservedStay(arrival_s - start_s + self._night_s, None, need_kwh, max_kw)
+                ObservedStay(arrival_s - start_s + self._window_s, None, need_kwh, max_kw)
                 for _, arrival_s, _, need_kwh, max_kw, *_ in self._journal.read("stays", start_s)
             ]
             for start_s, progress in list(self._earlier.items())[:_NIGHTS_RECALLED]
-            if 2 * progress["slots_watched"] > self.night.slots
+            if 2 * progress["slots_watched"] > self.window.slots
         ]
 
     def _load_allowances(self) -> Allowances:
         fallback_kw = np.zeros(len(self._ids))
         for name, _, last_kw, _ in self._journal.read("allowances", max(self._earlier, default=-1)):
             fallback_kw[self._index[name]] = last_kw
-        kw, leases = np.outer(fallback_kw, np.ones(self.night.slots)), np.zeros(len(self._ids), dtype=np.intp)
-        for name, *values, blob in self._journal.read("allowances", self._night_s):
+        kw, leases = (
+            np.outer(fallback_kw, np.ones(self.window.slots)),
+            np.zeros(len(self._ids), dtype=np.intp),
+        )
+        for name, *values, blob in self._journal.read("allowances", self._window_s):
             charger = self._index[name]
             (leases[charger], fallback_kw[charger]), kw[charger] = values, np.frombuffer(blob, "<f8")
         return Allowances(kw, leases, fallback_kw)
 
     def _write_baseline(self, table: str, baseline: Baseline) -> None:
         curves = np.stack([baseline.factor, *baseline.bus_kw.values()])
-        self._journal.write(table, [(self._night_s, json.dumps(list(baseline.bus_kw)), _blob(curves))])
+        self._journal.write(table, [(self._window_s, json.dumps(list(baseline.bus_kw)), _blob(curves))])
 
     def _load_baseline(self, table: str) -> Baseline | None:
-        for text, blob in self._journal.read(table, self._night_s):
+        for text, blob in self._journal.read(table, self._window_s):
             buses = json.loads(text)
             factor, *bus_kw = np.frombuffer(blob, "<f8").reshape(1 + len(buses), -1)
             return Baseline(factor, dict(zip(buses, bus_kw, strict=True)))
         return None
 
     def _load_rehearsed(self) -> RehearsedNight | None:
-        for (text,) in self._journal.read("rehearsals", self._night_s):
+        for (text,) in self._journal.read("rehearsals", self._window_s):
             output, faults, power, full = json.loads(text)
             changes = {name: [PowerChange(*change) for change in power[name]] for name in power}
             return RehearsedNight(output, faults, changes, [(name, time_s) for name, time_s in full])
         return None
 
     def _load_meters(self) -> None:
-        self.drawn_kw = np.zeros((len(self._ids), self.night.slots))
+        self.drawn_kw = np.zeros((len(self._ids), self.window.slots))
         self.read_s = np.full(len(self._ids), -np.inf)
         self.outside_kwh, self.unmet_kwh = np.zeros((2, len(self._ids)))
-        for name, *values, blob in self._journal.read("meters", self._night_s):
+        for name, *values, blob in self._journal.read("meters", self._window_s):
             i = self._index[name]
             self.read_s[i], self.outside_kwh[i], self.unmet_kwh[i] = values
             self.drawn_kw[i] = np.frombuffer(blob, "<f8")
 
     def _write(self, table: str, rows: dict[Any, tuple[Any, ...]]) -> None:
-        self._journal.write(table, [(self._night_s, self._ids[i], *row) for i, row in rows.items()])
+        self._journal.write(table, [(self._window_s, self._ids[i], *row) for i, row in rows.items()])
 
 
 def _blob(values: Floats) -> bytes:

@@ -1,4 +1,4 @@
-"""Runs `exact` on the rest of the night, beside the reserved load and the cars that are still expected."""
+"""Runs `exact` on the rest of the window, beside the reserved load and the cars that are still expected."""
 
 from dataclasses import replace
 
@@ -22,9 +22,9 @@ class RemainingGrid:
     """A `Grid` over the slots from `first_slot` on, in which reserved load is part of the baseline."""
 
     def __init__(self, whole: Grid, first_slot: int, reserved_kw: Floats, uncertain_headroom: Floats) -> None:
-        """`reserved_kw` [point, slot] and `uncertain_headroom` [limit, slot] are over the whole night."""
+        """`reserved_kw` [point, slot] and `uncertain_headroom` [limit, slot] are over the whole window."""
         self.points, self.limits = whole.points, whole.limits
-        self.tree, self.linear = whole.tree, whole.linear
+        self.tree, self.linear, self.couples_phases = whole.tree, whole.linear, whole.couples_phases
         self.first_slot = first_slot
         self.baseline_kw: Floats = (whole.baseline_kw + reserved_kw.sum(axis=0))[first_slot:]
         self._whole, self._reserved_kw, self._uncertain = whole, reserved_kw, uncertain_headroom
@@ -33,16 +33,16 @@ class RemainingGrid:
         return self._whole.rows(limits)
 
     def headroom(self, point_kw: Floats) -> Floats:
-        return (self._whole.headroom(self._night(point_kw)) - self._uncertain)[:, self.first_slot :]
+        return (self._whole.headroom(self._window(point_kw)) - self._uncertain)[:, self.first_slot :]
 
     def settle(self, point_kw: Floats) -> bool:
-        return self._whole.settle(self._night(point_kw))
+        return self._whole.settle(self._window(point_kw))
 
     def flow(self, point_kw: Floats) -> Flow:
-        flow = self._whole.flow(self._night(point_kw))
+        flow = self._whole.flow(self._window(point_kw))
         return Flow(flow.voltage_pu[:, self.first_slot :], flow.relative_flow[:, self.first_slot :])
 
-    def _night(self, point_kw: Floats) -> Floats:
+    def _window(self, point_kw: Floats) -> Floats:
         return self._reserved_kw + np.pad(point_kw, ((0, 0), (self.first_slot, 0)))
 
 
@@ -62,7 +62,7 @@ class _WithExpected(CombinedPlanners):
 
 def solve_remaining(
     grid: RemainingGrid,
-    night: Horizon,
+    window: Horizon,
     planners: Planners,
     expected: Fleet,
     options: SolveOptions,
@@ -72,7 +72,7 @@ def solve_remaining(
     options = replace(options, tolerance=_TOLERANCE)
     if not expected.ids:
         return exact.solve(grid, planners, options, warm)
-    rest = night.from_slot(grid.first_slot)
+    rest = window.from_slot(grid.first_slot)
     expected_planners = ModelPlanners(expected, rest, grid.points, slice_rows=ANY_SLICE_ROWS)
     tried: list[Round] = []
     try:
