@@ -1,16 +1,19 @@
 """A scenario file, and the files that it names, read into one Scenario."""
 
 import logging
+import os
 from collections.abc import Callable
 from pathlib import Path
+
+import numpy as np
 
 from valleyfill.errors import InputError
 from valleyfill.inputs.curves.baseline import read_baseline
 from valleyfill.inputs.feeders.table import read_table_feeder
 from valleyfill.inputs.input_file import InputFile, Remarks
 from valleyfill.inputs.scenario import Scenario
-from valleyfill.inputs.scenario_file import read_settings
-from valleyfill.inputs.settings import FeederSettings, HorizonSettings, SpmdsSettings
+from valleyfill.inputs.scenario_file import ScenarioSettings, read_settings
+from valleyfill.inputs.settings import BaselineSettings, FeederSettings, HorizonSettings, SpmdsSettings
 from valleyfill.inputs.size_limits import MAX_CELLS, MAX_NODES, refuse_above
 from valleyfill.inputs.stays.read import read_fleet
 from valleyfill.methods.paper.grouping import NodeGroup
@@ -53,19 +56,20 @@ def load_scenario(
     for note in feeder.notes:
         remarks.note(feeder.path, note)
 
-    curve = InputFile(path.parent, "[baseline]", settings.baseline, remarks)
+    curve = settings.baseline.settings_of(settings.baseline.file)
     try:
-        baseline = read_baseline(curve, settings.baseline, horizon, feeder)
+        baseline = _read_curve(path, curve, horizon, feeder, remarks)
     except InputError as error:
         if or_baseline_of is None:
             raise
         try:
-            baseline = read_baseline(curve, settings.baseline, or_baseline_of(horizon), feeder)
+            baseline = _read_curve(path, curve, or_baseline_of(horizon), feeder, remarks)
         except InputError:
             raise error from None
     fleet, later_stays = read_fleet(
         InputFile(path.parent, "[fleet]", settings.fleet, remarks), settings.fleet, horizon, feeder
     )
+    _remark_on_metering(settings, feeder, path, remarks)
     return Scenario(
         path=path,
         horizon=horizon,
@@ -79,18 +83,82 @@ def load_scenario(
         notes=tuple(remarks.notes),
         warnings=tuple(remarks.warnings),
         skipped=tuple(remarks.skipped),
-        curve=settings.baseline,
+        curve=curve,
+        actual=settings.baseline.settings_of(settings.baseline.actual),
+        meter=settings.meter,
+        grid_limit=settings.grid_limit,
     )
 
 
 def load_baseline(scenario: Scenario, horizon: Horizon, *, warn: bool = True) -> Baseline:
     """Read the scenario's load curve again, for any horizon. Raises InputError if it does not cover it."""
-    source = InputFile(scenario.path.parent, "[baseline]", scenario.curve, Remarks())
-    baseline = read_baseline(source, scenario.curve, horizon, scenario.feeder)
-    for warning in source.remarks.warnings:
+    remarks = Remarks()
+    baseline = _read_curve(scenario.path, scenario.curve, horizon, scenario.feeder, remarks)
+    for warning in remarks.warnings:
         if warn and warning not in scenario.warnings:
             log.warning(warning)
     return baseline
+
+
+def load_actual(scenario: Scenario, horizon: Horizon, *, warn: bool = True) -> Baseline:
+    """Read `[baseline] actual`, for a rehearsal's meter. Raises InputError if it does not cover the horizon.
+
+    `peak_kw` scales it by the factor that it gives the forecast in the scenario's own horizon. If each curve
+    were brought to that peak, a load above the forecast would be scaled away.
+    """
+    if scenario.actual is None:
+        raise InputError("[baseline] actual is missing", scenario.path)
+    remarks, scale = Remarks(), 1.0
+    actual = _read_curve(scenario.path, _unscaled(scenario.actual), horizon, scenario.feeder, remarks)
+    if scenario.actual.peak_kw is not None:
+        scale = _peak_scale(scenario, scenario.curve or scenario.actual)
+        remarks.warnings = [warning for warning in remarks.warnings if "peak_kw" not in warning]
+    for warning in remarks.warnings if warn else ():
+        log.warning("%s", warning)
+    return Baseline(scale * actual.factor, {bus: scale * kw for bus, kw in actual.bus_kw.items()})
+
+
+def _read_curve(
+    path: Path, curve: BaselineSettings | None, horizon: Horizon, feeder: Feeder, remarks: Remarks
+) -> Baseline:
+    if curve is None:
+        return Baseline(np.ones(horizon.slots), {})
+    return read_baseline(InputFile(path.parent, "[baseline]", curve, remarks), curve, horizon, feeder)
+
+
+def _unscaled(curve: BaselineSettings) -> BaselineSettings:
+    return curve.model_copy(update={"peak_kw": None})
+
+
+def _peak_scale(scenario: Scenario, curve: BaselineSettings) -> float:
+    """The factor by which `peak_kw` multiplies this curve."""
+
+    def size(settings: BaselineSettings) -> float:
+        baseline = _read_curve(scenario.path, settings, scenario.horizon, scenario.feeder, Remarks())
+        return float(np.abs([baseline.factor, *baseline.bus_kw.values()]).sum())
+
+    return size(curve) / size(_unscaled(curve))
+
+
+def _remark_on_metering(settings: ScenarioSettings, feeder: Feeder, path: Path, remarks: Remarks) -> None:
+    """This opens neither a connection nor the file of the actual load."""
+    for source in (settings.meter, settings.grid_limit):
+        if source:
+            remarks.note(path, source.describe())
+    table = settings.baseline
+    if table.actual:
+        remarks.note(path, f"[baseline] actual: only a rehearsal's meter reads {table.actual}")
+        if not os.path.isfile(path.parent / table.actual):  # noqa: PTH113 (Path raises for too long a name)
+            remarks.warn(path, f"[baseline] actual: there is no file {table.actual}, which a rehearsal needs")
+    if not table.file:
+        remarks.note(
+            path,
+            f"there is no baseline file, so the forecast is the feeder's nominal load, "
+            f"{feeder.nominal_kw:,.1f} kW, until a meter corrects it",
+        )
+    if not (table.file or table.actual):
+        for key in sorted(table.model_fields_set):
+            remarks.warn(path, f"[baseline] {key} has no effect without a file")
 
 
 def _horizon(settings: HorizonSettings, path: Path, remarks: Remarks) -> Horizon:

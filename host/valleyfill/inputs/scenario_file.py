@@ -7,11 +7,20 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import get_args
 
-from pydantic import ValidationError
+from pydantic import Field, ValidationError
 from pydantic_core import ErrorDetails
 
 from valleyfill.errors import InputError, did_you_mean
-from valleyfill.inputs.settings import VERSION, ScenarioSettings, SettingsTable
+from valleyfill.inputs.meter_settings import GridLimitSettings, MeterSettings
+from valleyfill.inputs.settings import (
+    VERSION,
+    BaselineTable,
+    FeederSettings,
+    FleetSettings,
+    HorizonSettings,
+    SettingsTable,
+    SpmdsSettings,
+)
 from valleyfill.inputs.size_limits import MAX_SCENARIO_BYTES
 from valleyfill.inputs.text import decode, read_bytes
 
@@ -20,21 +29,40 @@ _EXPECTED_FORMS = {
     "where": 'must be like { site = "North" }',
     "source": "must be the name of a bus",
     "file": "must be the name of a file, in quotes",
+    "actual": "must be the name of a file, in quotes",
+    "credentials": "must be the name of a file, in quotes",
     "nodes": "must be [first, last]",
     "voltages": "must be [first, last]",
     "groups": "must be written as [[spmds.groups]] tables",
 }
+_SECRETS = ("username", "password")
+
+
+class ScenarioSettings(SettingsTable):
+    version: int = Field(default=VERSION, ge=1, le=VERSION)
+    horizon: HorizonSettings
+    feeder: FeederSettings
+    baseline: BaselineTable = Field(default_factory=BaselineTable)
+    fleet: FleetSettings
+    meter: MeterSettings | None = None
+    grid_limit: GridLimitSettings | None = None
+    spmds: SpmdsSettings = Field(default_factory=SpmdsSettings)
 
 
 def read_settings(path: Path) -> ScenarioSettings:
     text, tables = read_toml(path, "scenario", VERSION)
     try:
-        return ScenarioSettings.model_validate(tables)
+        settings = ScenarioSettings.model_validate(tables)
     except ValidationError as error:
         # A misspelt key is reported both as unknown and as missing. The first is the more useful message.
         problem = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
         keys, known = _keys_of(problem["loc"])
         raise InputError(_explain(problem, keys, known), path, _row_of(keys, text)) from None
+    if not (settings.baseline.file or settings.baseline.actual or settings.meter):
+        missing = "[baseline] file" if "baseline" in tables else "[baseline]"
+        cause = f"{missing} is missing. Only a site with a [meter] can do without"
+        raise InputError(cause, path, _row_of(["baseline"], text))
+    return settings
 
 
 def read_toml(path: Path, what: str, newest: int) -> tuple[str, dict[str, object]]:
@@ -91,12 +119,15 @@ def _explain(problem: ErrorDetails, keys: list[str], known: list[str]) -> str:
     rule = rule.replace("less than or equal to", "at most").replace("greater than or equal to", "at least")
     if key == "slots" and problem["type"] == "less_than_equal":
         rule += ", the limit on a horizon's size"
-    if isinstance(problem["input"], dict | list) or key in _EXPECTED_FORMS:
+    may_hold_secret = key == "url"
+    if isinstance(problem["input"], dict | list) or key in _EXPECTED_FORMS or may_hold_secret:
         return f"{name} {rule}"
     return f"{name} = {json.dumps(problem['input'], default=str, ensure_ascii=False)[:80]} {rule}"
 
 
 def _hint(key: str, known: list[str]) -> str:
+    if key in _SECRETS and "credentials" in known:
+        return ': put it in a file of its own, and name that as credentials = "FILE"'
     sections = [
         f"[{name}]"
         for name, field in ScenarioSettings.model_fields.items()

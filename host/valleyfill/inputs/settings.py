@@ -19,6 +19,7 @@ from valleyfill.errors import did_you_mean
 from valleyfill.inputs.size_limits import MAX_DAYS, MAX_SLOTS
 
 VERSION = 1
+FILE_NAME = r"^[^\x00]+$"
 YEARS = range(1980, 2200)  # a year outside this range is a placeholder or a typo
 
 
@@ -67,7 +68,7 @@ def _encoding(name: object) -> object:
     return name
 
 
-def _lower(word: object) -> object:
+def lower_case(word: object) -> object:
     return word.lower() if isinstance(word, str) else word
 
 
@@ -120,7 +121,7 @@ class HorizonSettings(SettingsTable):
 class FileSettings(SettingsTable):
     """A file's name, and the keys that say how to read it if it is a table."""
 
-    file: str = Field(pattern=r"^[^\x00]+$")
+    file: str = Field(pattern=FILE_NAME)
     sheet: str | None = None
     encoding: Annotated[str | None, BeforeValidator(_encoding)] = None
     decimal: Literal[".", ","] | None = None
@@ -130,7 +131,7 @@ class FileSettings(SettingsTable):
 
 
 class DatedFileSettings(FileSettings):
-    date_order: Annotated[Literal["dmy", "mdy", "ymd"] | None, BeforeValidator(_lower)] = None
+    date_order: Annotated[Literal["dmy", "mdy", "ymd"] | None, BeforeValidator(lower_case)] = None
     timezone: Annotated[tzinfo | None, BeforeValidator(_zone_or_offset)] = None
 
 
@@ -145,7 +146,7 @@ SecondFile = Annotated[FileSettings | None, BeforeValidator(_name_as_settings)]
 class FeederSettings(FileSettings):
     kv: float | None = Field(default=None, ge=0.01, le=800)
     min_voltage_pu: float = Field(default=0.95, gt=0, le=1.2)
-    model: Annotated[Literal["ac", "lindistflow"], BeforeValidator(_lower)] = "ac"
+    model: Annotated[Literal["ac", "lindistflow"], BeforeValidator(lower_case)] = "ac"
     # For a feeder that is a table:
     loads: SecondFile = None
     source: str | int | None = None
@@ -158,10 +159,22 @@ class FeederSettings(FileSettings):
 class BaselineSettings(DatedFileSettings):
     peak_kw: float | None = Field(default=None, gt=0, le=1e9)
     unit: Annotated[
-        Literal["factor", "w", "kw", "mw", "gw", "wh", "kwh", "mwh", "gwh"] | None, BeforeValidator(_lower)
+        Literal["factor", "w", "kw", "mw", "gw", "wh", "kwh", "mwh", "gwh"] | None,
+        BeforeValidator(lower_case),
     ] = None
     stamps: Literal["start", "end"] | None = None
     max_gap_minutes: float | None = Field(default=None, ge=0)
+
+
+class BaselineTable(BaselineSettings):
+    """[baseline] names up to two files, which are read by the same keys."""
+
+    file: str = Field(default="", pattern=FILE_NAME)  # the forecast, which a site with a meter may lack
+    actual: str = Field(default="", pattern=FILE_NAME)  # what a rehearsal's meter reads
+
+    def settings_of(self, file: str) -> BaselineSettings | None:
+        keys = {key: getattr(self, key) for key in self.model_fields_set - {"file", "actual"}}
+        return BaselineSettings.model_construct(file=file, **keys) if file else None
 
 
 class FleetSettings(DatedFileSettings):
@@ -176,12 +189,3 @@ class FleetSettings(DatedFileSettings):
         if self.max_kw is not None and self.min_kw > self.max_kw:
             raise ValueError("has a min_kw above its max_kw")
         return self
-
-
-class ScenarioSettings(SettingsTable):
-    version: int = Field(default=VERSION, ge=1, le=VERSION)
-    horizon: HorizonSettings
-    feeder: FeederSettings
-    baseline: BaselineSettings
-    fleet: FleetSettings
-    spmds: SpmdsSettings = Field(default_factory=SpmdsSettings)
