@@ -97,6 +97,11 @@ class Plan:
         return total
 
     @property
+    def min_voltage_pu(self) -> float | None:
+        """The lowest in the AC power flow. None for a tree of fuses, where no voltage is computed."""
+        return float(self.flow.voltage_pu.min()) if self.flow.voltage_pu.size else None
+
+    @property
     def cars(self) -> int:
         """The number of chargers that have a stay. A car that comes twice is counted once."""
         return len(np.unique(self.scenario.fleet.charger))
@@ -160,7 +165,7 @@ class Plan:
             "gap": self.outcome.gap,
             "peak_kw": round(float(self.total_kw.max()), 4),
             "uncontrolled_peak_kw": round(float(self.uncontrolled_total_kw.max()), 4),
-            "min_voltage_pu": round(float(np.min(self.flow.voltage_pu)), 6),
+            "min_voltage_pu": None if self.min_voltage_pu is None else round(self.min_voltage_pu, 6),
             "limits_hold": not self.violations,
             "delivered_kwh": round(float(self.schedules.kw.sum()) * self.scenario.horizon.slot_hours, 4),
             "shortfall_kwh": round(self._shortfall_kwh, 4),

@@ -39,7 +39,7 @@ def round_progress() -> "Iterator[Callable[[Round], None]]":
 
 def conclude(plan: "Plan", out: Path) -> None:
     """Print the summary, and exit with 3 if the plan cannot be used as it is."""
-    from valleyfill.report.findings import rehearsal_sentence
+    from valleyfill.report.findings import fullest_fuse, rehearsal_sentence
 
     summary, scenario = plan.summary, plan.scenario
     rounds = f" in {summary['rounds']} rounds" if summary["rounds"] else ""
@@ -50,9 +50,13 @@ def conclude(plan: "Plan", out: Path) -> None:
         "Method": f"{plan.method}{rounds}{gap}",
         "Cars": f"{plan.cars:,}, drawing {summary['delivered_kwh']:,.1f} kWh",
         "Peak": f"{summary['peak_kw']:,.1f} kW (uncontrolled: {summary['uncontrolled_peak_kw']:,.1f} kW)",
-        "Voltage": f"{summary['min_voltage_pu']:.4f} pu at the lowest in the AC power flow",
-        "Limits": f"{'hold' if summary['limits_hold'] else 'BROKEN'} in the {model}",
     }
+    if fullest := fullest_fuse(plan):
+        lines["Current"] = f"{fullest}, the fullest{'' if plan.power is None else ' by the mean of a slot'}"
+        lines["Limits"] = "hold on each phase of each fuse" if summary["limits_hold"] else "BROKEN at a fuse"
+    else:
+        lines["Voltage"] = f"{summary['min_voltage_pu']:.4f} pu at the lowest in the AC power flow"
+        lines["Limits"] = f"{'hold' if summary['limits_hold'] else 'BROKEN'} in the {model}"
     if boards := plan.boards:
         used = f"{boards.peak_heap_bytes / 1024:.1f} of {boards.heap_limit_bytes / 1024:.0f} KiB"
         heap = f"peak heap {used} with garbage" if boards.peak_heap_bytes else "heap unknown"

@@ -11,7 +11,9 @@ from rich.live import Live
 from rich.text import Text
 
 from valleyfill.cli.console import stderr
+from valleyfill.grid.fuses import FuseCurrent
 from valleyfill.live.snapshot import Snapshot
+from valleyfill.problem.limits import FuseLimit
 
 _EVERY_S = 0.5
 _HEIGHT = 6  # of the chart, in lines
@@ -42,7 +44,6 @@ def render(snapshot: Snapshot, width: int, blocks: bool) -> Group:
     night = snapshot.window
     state = f"slot {snapshot.slot + 1} of {night.slots}" if snapshot.slot >= 0 else "waiting for the night"
     base_kw = snapshot.baseline_kw[max(snapshot.slot, 0)]
-    low = snapshot.voltage_pu < snapshot.voltage_limit_pu - 1e-4
     faulty = f", {snapshot.faulty:,} with a fault" if snapshot.faulty else ""
     silent = f"; silent: {snapshot.silent}" if snapshot.silent else ""
     rows = {
@@ -50,11 +51,7 @@ def render(snapshot: Snapshot, width: int, blocks: bool) -> Group:
         "Load": Text(
             f"{base_kw + snapshot.draw_kw:,.1f} kW, against {base_kw + snapshot.planned_kw:,.1f} kW planned"
         ),
-        "Voltage": Text(
-            f"{snapshot.voltage_pu:.4f} pu at {snapshot.lowest}, "
-            f"computed (limit {snapshot.voltage_limit_pu:g})",
-            "yellow" if low else "",
-        ),
+        **_limit_row(snapshot),
         "Cars": Text(
             f"{snapshot.plugged:,} plugged in, {snapshot.charging:,} charging, {snapshot.done:,} done{faulty}"
         ),
@@ -67,6 +64,15 @@ def render(snapshot: Snapshot, width: int, blocks: bool) -> Group:
     for line in lines:
         line.truncate(width, overflow="ellipsis")
     return Group(*lines)
+
+
+def _limit_row(snapshot: Snapshot) -> dict[str, Text]:
+    limit, value = snapshot.tightest, snapshot.tightest_value
+    if isinstance(limit, FuseLimit):
+        over = value > limit.bound * (1 + limit.momentary_tolerance)
+        return {"Current": Text(f"{FuseCurrent(limit, value)}, computed", "yellow" if over else "")}
+    text = f"{value:.4f} pu at {limit.name}, computed (limit {limit.bound:g})"
+    return {"Voltage": Text(text, "yellow" if value < limit.bound - 1e-4 else "")}
 
 
 def _chart(snapshot: Snapshot, width: int, blocks: bool) -> list[Text]:

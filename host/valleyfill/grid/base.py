@@ -15,7 +15,7 @@ from valleyfill.problem.limits import Limit
 class Flow:
     """The AC power flow of some slots."""
 
-    voltage_pu: Floats  # [voltage limit, slot] 0 in a slot that has no solution
+    voltage_pu: Floats  # [voltage limit, slot] 0 in a slot that has no solution; fuses have no rows
     relative_flow: Complexes  # [rating limit, slot] as a fraction of the bound; its real part is power
 
     @property

@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from valleyfill.arrays import Floats
+from valleyfill.arrays import Floats, sum_by
 from valleyfill.grid.base import Grid
-from valleyfill.live.feeder_capacity import FeederCapacity
+from valleyfill.grid.fuses import FuseGrid
 from valleyfill.live.site import Site, Statuses
 from valleyfill.live.window_record import WindowRecord
 from valleyfill.problem.horizon import Horizon
+from valleyfill.problem.limits import Limit
 from valleyfill.wording import abbreviate
 
 
@@ -22,9 +23,9 @@ class Snapshot:
     total_kw: Floats  # [slot] with the cars: as metered before `slot`, and as scheduled from there
     draw_kw: float  # of the cars that were heard
     planned_kw: float  # of all cars, in this slot
-    voltage_pu: float  # the lowest in a power flow of the baseline and the present draw
-    voltage_limit_pu: float
-    lowest: str  # where that is
+    # The lowest voltage or else the fullest fuse, as computed from the baseline and the present draw.
+    tightest: Limit
+    tightest_value: float  # in that limit's unit
     plugged: int
     charging: int
     done: int
@@ -43,8 +44,7 @@ def take_snapshot(site: Site, record: WindowRecord, grid: Grid, status: Statuses
 
     kw = np.zeros_like(allowances.kw)
     kw[:, now] = np.where(status.heard, status.draw_kw, allowances.kw[:, now])
-    voltages_pu = grid.flow(FeederCapacity(grid, site.point).at_points(kw)).voltage_pu[:, now]
-    lowest = grid.limits[voltages_pu.argmin()]
+    tightest, value = _tightest(grid, sum_by(site.point, kw, len(grid.points)), now)
     return Snapshot(
         window=window,
         now_s=now_s,
@@ -53,9 +53,8 @@ def take_snapshot(site: Site, record: WindowRecord, grid: Grid, status: Statuses
         total_kw=grid.baseline_kw + cars_kw,
         draw_kw=float(status.draw_kw.sum()),
         planned_kw=float(planned_kw[slot]) if slot >= 0 else 0.0,
-        voltage_pu=float(voltages_pu.min()),
-        voltage_limit_pu=lowest.bound,
-        lowest=lowest.name,
+        tightest=tightest,
+        tightest_value=value,
         plugged=int(status.plugged.sum()),
         charging=int((status.draw_kw > 0).sum()),
         done=int((status.plugged & ~status.wants_energy & ~status.asleep).sum()),
@@ -64,3 +63,11 @@ def take_snapshot(site: Site, record: WindowRecord, grid: Grid, status: Statuses
         heard=int(status.heard.sum()),
         silent=abbreviate(site.names(np.flatnonzero(~status.heard))),
     )
+
+
+def _tightest(grid: Grid, point_kw: Floats, slot: int) -> tuple[Limit, float]:
+    flow = grid.flow(point_kw)
+    if isinstance(grid, FuseGrid):
+        return grid.fullest(flow.loading[:, slot])
+    voltages_pu = flow.voltage_pu[:, slot]
+    return grid.limits[voltages_pu.argmin()], float(voltages_pu.min())

@@ -10,6 +10,7 @@ import numpy as np
 
 from valleyfill.arrays import Complexes, Floats, Ints
 from valleyfill.errors import InputError
+from valleyfill.problem.fuse_feeder import FuseFeeder
 from valleyfill.problem.opendss_feeder import DssFeeder
 
 
@@ -89,8 +90,8 @@ def _normalize(name: str) -> str:
     return name.casefold().removesuffix(".0")
 
 
-# Both have `path`, `notes`, `bus_names`, `nodes`, `nominal_kw`, `load_buses`, `load_kw_at` and `find_bus`.
-Feeder = BalancedFeeder | DssFeeder
+# All have `path`, `notes`, `bus_names`, `nodes`, `nominal_kw`, `load_buses`, `load_kw_at` and `find_bus`.
+Feeder = BalancedFeeder | DssFeeder | FuseFeeder
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ class Limit(ABC):
     A grid has one row for each of a limit's `sides`. The other methods take the limit to have one side.
     """
 
-    name: str  # for people: "bus 675", "line 632-671", "transformer tr1"
+    name: str  # for people: "bus 675", "line 632-671", "transformer tr1", "fuse east on L2"
     bus: int  # index into FeederTree.buses: the bus itself, or the one that the rated branch feeds
     unit: str  # "pu", "kW", "A" or "kVA"
     lower: float = -inf
@@ -81,6 +81,16 @@ class RatingLimit(Limit):
 
 
 @dataclass(frozen=True, kw_only=True)
+class FuseLimit(RatingLimit):
+    """The current on one phase of one fuse."""
+
+    phase: int  # 0 for L1
+    is_main: bool  # whether the fuse leaves the source, and so carries `Baseline.head_kw`
+
+    kind = "fuse"
+
+
+@dataclass(frozen=True, kw_only=True)
 class OperatingLimits:
     """The rules from which a grid makes the limit of each bus and of each rated branch."""
 
@@ -93,3 +103,7 @@ class OperatingLimits:
 
     def rating_limit(self, name: str, bus: int, rating: float, unit: str) -> Limit:
         return RatingLimit(name, bus, unit, -rating if self.limit_exports else -inf, rating)
+
+    def fuse_limit(self, name: str, bus: int, amps: float, phase: int, *, is_main: bool) -> FuseLimit:
+        lower = -amps if self.limit_exports else -inf
+        return FuseLimit(name, bus, "A", lower, amps, phase=phase, is_main=is_main)

@@ -8,6 +8,7 @@ import numpy as np
 from valleyfill.arrays import Floats
 from valleyfill.assessment.limits import BINDING
 from valleyfill.grid.base import Flow
+from valleyfill.grid.fuses import FuseCurrent, FuseGrid
 from valleyfill.methods.base import tolerances
 from valleyfill.problem.limits import Limit, VoltageLimit
 from valleyfill.result import Plan
@@ -27,6 +28,13 @@ def binding_limits(plan: Plan) -> list[BindingLimit]:
     order = np.lexsort((plan.headroom.min(axis=1), -slots))[: np.count_nonzero(slots)]
     limits, broken = plan.grid.limits, {violation.limit for violation in plan.violations}
     return [BindingLimit(limits[i], int(slots[i])) for i in order if limits[i] not in broken]
+
+
+def fullest_fuse(plan: Plan) -> FuseCurrent | None:
+    """The phase of a fuse whose mean in some slot is the largest share of its limit. None without fuses."""
+    if not isinstance(plan.grid, FuseGrid):
+        return None
+    return plan.grid.fullest(plan.flow.loading.max(axis=1))
 
 
 def rehearsal_sentence(plan: Plan) -> str:

@@ -6,6 +6,7 @@ from typing import Literal
 
 from valleyfill.assessment.energy import FULL, SHORT_KWH
 from valleyfill.problem.limits import VoltageLimit
+from valleyfill.report.findings import fullest_fuse
 from valleyfill.report.formatting import format_clock_time, format_number
 from valleyfill.result import Plan, Violation, format_duration
 from valleyfill.wording import counted
@@ -90,20 +91,30 @@ def _limits(plan: Plan) -> OverviewCard:
             detail += ' in the AC power flow. To hold the limits there too, set model = "ac" in the scenario.'
             return OverviewCard("note", "The limits hold, but only in the linear model.", value, detail)
         headline = "A limit is broken." if count == 1 else f"{count:,} limits are broken."
-        detail += "." if plan.scenario.model == "ac" else " in the linear model."
+        detail += (
+            "." if plan.scenario.model == "ac" or plan.min_voltage_pu is None else " in the linear model."
+        )
         if worst.duration_s is not None:
             detail += f" It is broken for {format_duration(worst.duration_s)} at a stretch."
         detail += " This happens even with no car charging." if worst.by_baseline else ""
         return OverviewCard("bad", headline, value, detail)
+    value, detail = _nearest_to_limit(plan)
+    if plan.summary.get("live", {}).get("unchecked_kwh", 0) > SHORT_KWH:
+        return OverviewCard("note", "The limits hold, where they could be checked.", value, detail)
+    return OverviewCard("good", "The limits hold.", value, detail)
+
+
+def _nearest_to_limit(plan: Plan) -> tuple[str, str]:
+    """The value and the detail of a card whose limits hold."""
+    if fullest := fullest_fuse(plan):
+        detail = f"The fullest is {fullest.limit.name}, whose limit is {fullest.limit.bound:,g} A."
+        return f"{fullest.amps:,.1f} A", detail + ("" if plan.power is None else " This is a slot's mean.")
     detail = f"The lowest voltage in the AC power flow. The limit is {plan.scenario.min_voltage_pu:g} pu."
     if math.isfinite(max_pu := plan.scenario.max_voltage_pu):
         detail += f" The highest is {plan.flow.voltage_pu.max():.4f} pu, and its limit {max_pu:g} pu."
     if plan.flow.loading.size:
         detail += f" The highest loading is {plan.flow.loading.max():.0%} of a rating."
-    if plan.summary.get("live", {}).get("unchecked_kwh", 0) > SHORT_KWH:
-        headline = "The limits hold, where they could be checked."
-        return OverviewCard("note", headline, f"{plan.flow.voltage_pu.min():.4f} pu", detail)
-    return OverviewCard("good", "The limits hold.", f"{plan.flow.voltage_pu.min():.4f} pu", detail)
+    return f"{plan.min_voltage_pu:.4f} pu", detail
 
 
 def _unsolved(violation: Violation) -> bool:

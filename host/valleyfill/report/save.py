@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from valleyfill.grid.fuses import FuseGrid
 from valleyfill.methods.paper.grouping import Grouping
 from valleyfill.report import findings, overview
 from valleyfill.report.figures.convergence import convergence_figure
@@ -44,11 +45,13 @@ def data_files(plan: Plan) -> dict[str, Content]:
 def _page(plan: Plan) -> str:
     binding = findings.binding_limits(plan)
     grouping = plan.outcome.grouping if plan.method == "spmds" else None
+    if isinstance(plan.grid, FuseGrid):
+        limit_figures = []
+    else:
+        limit_figures = [voltage_figure(plan), loading_figure(plan), feeder_figure(plan, binding)]
     figures = [
         valley_figure(plan),
-        voltage_figure(plan),
-        loading_figure(plan),
-        feeder_figure(plan, binding),
+        *limit_figures,
         schedules_figure(plan),
         convergence_figure(plan),
         *(matrix_figures(grouping) if grouping else ()),

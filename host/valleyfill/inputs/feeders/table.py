@@ -7,8 +7,9 @@ import numpy as np
 
 from valleyfill.arrays import Floats
 from valleyfill.inputs.feeders.balanced import Branch, build_feeder, estimate_drop_pu
-from valleyfill.inputs.feeders.table_columns import LINE_COLUMNS, PER_KM, RATING_UNITS, STATES, bus_names
-from valleyfill.inputs.feeders.table_loads import TableLoads, read_loads
+from valleyfill.inputs.feeders.fuses import find_fuse_table, read_fuse_feeder
+from valleyfill.inputs.feeders.table_columns import LINE_COLUMNS, PER_KM, RATING_UNITS, bus_names, closed_rows
+from valleyfill.inputs.feeders.table_loads import TableLoads, read_loads, warn_of_loads_upstream
 from valleyfill.inputs.feeders.table_source import choose_source
 from valleyfill.inputs.input_file import InputFile
 from valleyfill.inputs.settings import FeederSettings
@@ -16,10 +17,12 @@ from valleyfill.inputs.size_limits import MAX_NODES, refuse_above
 from valleyfill.inputs.tables.read import read_table
 from valleyfill.inputs.tables.table import Table
 from valleyfill.problem.feeder import BalancedFeeder, Rating
-from valleyfill.wording import counted, row_list
+from valleyfill.problem.fuse_feeder import FuseFeeder
+from valleyfill.wording import counted
 
 # The range in which a real feeder's linear voltage drop lies under its nominal load, in pu.
 _PLAUSIBLE_DROP = (5e-4, 0.4)
+_FUSES_HINT = '. A tree of fuses has "from", "to" and "limit_a", and no column of impedances'
 
 
 @dataclass(frozen=True)
@@ -30,11 +33,14 @@ class _VoltageLevels:
     line_kv: Floats  # [row]
 
 
-def read_table_feeder(source: InputFile, settings: FeederSettings) -> BalancedFeeder:
+def read_table_feeder(source: InputFile, settings: FeederSettings) -> BalancedFeeder | FuseFeeder:
     lines = read_table(source, LINE_COLUMNS)
     refuse_above(MAX_NODES, len(lines), "lines", lines.path)
+    if (fuses := find_fuse_table(source, lines)) is not None:
+        return read_fuse_feeder(source, settings, fuses)
+    or_fuses = "" if "r_ohm" in lines or "x_ohm" in lines else _FUSES_HINT
     for name in ("from", "to", "r_ohm", "x_ohm"):
-        lines.require(name)
+        lines.require(name, or_fuses if name == "r_ohm" else "")
         lines.flag_empty(name)
     if not lines:
         raise lines.error("the feeder has no lines")
@@ -45,7 +51,7 @@ def read_table_feeder(source: InputFile, settings: FeederSettings) -> BalancedFe
     root = choose_source(lines, branches, loads, settings)
     feeder = build_feeder(lines.path, branches, loads.kva, levels.kv, sources={root: 1.0})
     if loads.table is lines:
-        _warn_of_loads_upstream(lines, branches, feeder)
+        warn_of_loads_upstream(lines, branches, feeder)
     _check_units(lines, loads, feeder, settings)
     lines.note(f'{counted(feeder.nodes, "line")} at {levels.kv:g} kV, fed from bus "{root}" at 1 pu')
     return feeder
@@ -76,7 +82,7 @@ def _branches(lines: Table, levels: _VoltageLevels, settings: FeederSettings) ->
     lines.flag_value("r_ohm", resistance < 0, "a resistance cannot be negative")
     parallel = np.nan_to_num(lines.numbers("parallel"), nan=1)
     lines.flag_value("parallel", parallel < 1, "it must be 1 or more")
-    ratings, closed, tap = _ratings(lines, levels, parallel), _closed(lines), lines.numbers("tap")
+    ratings, closed, tap = _ratings(lines, levels, parallel), closed_rows(lines), lines.numbers("tap")
     lines.flag_value("tap", (tap != 0) & (np.abs(tap - 1) > 0.5), "a tap is a ratio near 1")
     charging = np.flatnonzero(np.nan_to_num(lines.numbers("b")))
     lines.refuse_bad_rows()
@@ -134,25 +140,6 @@ def _ratings(lines: Table, levels: _VoltageLevels, parallel: Floats) -> list[Rat
     if RATING_UNITS[unit] == "A":
         bounds = bounds * levels.line_kv / levels.kv
     return [None if math.isnan(bound) else Rating(bound, RATING_UNITS[unit]) for bound in bounds.tolist()]
-
-
-def _closed(lines: Table) -> list[bool]:
-    if "status" not in lines:
-        return [True] * len(lines)
-    lines.flag_empty("status")
-    states = [STATES.get(cell.casefold()) for cell in lines.text("status")]
-    lines.flag_value("status", np.array([state is None for state in states]), "it must be 1 or 0")
-    if opened := [row for row, state in zip(lines.rows, states, strict=True) if state is False]:
-        lines.note(f"left out as open or out of service: {row_list(opened)}")
-    return list(map(bool, states))
-
-
-def _warn_of_loads_upstream(lines: Table, branches: list[Branch], feeder: BalancedFeeder) -> None:
-    """If a line points towards the source, its load may have been meant for the end that is further out."""
-    inward = {line.row for line, fed in zip(branches, feeder.bus_names, strict=False) if line.end != fed}
-    loaded = np.flatnonzero(np.nan_to_num(lines.numbers("load_kw"))) if inward else ()
-    if rows := [lines.rows[i] for i in loaded if lines.rows[i] in inward]:
-        lines.warn(f"{row_list(rows)}: the load is taken to be at `to`, which is the end nearer the source")
 
 
 def _check_units(lines: Table, loads: TableLoads, feeder: BalancedFeeder, settings: FeederSettings) -> None:

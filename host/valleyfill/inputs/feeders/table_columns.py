@@ -1,10 +1,14 @@
 """What the columns of a feeder's tables may be called."""
 
 import re
+from dataclasses import replace
 from typing import Literal
+
+import numpy as np
 
 from valleyfill.inputs.tables.columns import FRACTION, POWER, Column
 from valleyfill.inputs.tables.table import Table
+from valleyfill.wording import row_list
 
 _LENGTH = {"km": 1.0, "m": 1e-3, "ft": 3.048e-4, "feet": 3.048e-4, "kft": 0.3048, "mi": 1.609344}
 _LENGTH["mile"] = _LENGTH["miles"] = _LENGTH["mi"]
@@ -67,6 +71,20 @@ LINE_COLUMNS = (
     Column("tap", "tap tapratio ratio"),
     Column("b", "b brb susceptance", {"pu": 1.0, "s": 1.0, "us": 1.0}),
 )
+_LINE = {column.name: column for column in LINE_COLUMNS}
+# These further names count only in a table without impedances.
+FUSE_COLUMNS = (
+    replace(_LINE["from"], synonyms=f"{_LINE['from'].synonyms} fromboard fedfrom fedby suppliedfrom supply"),
+    replace(_LINE["to"], synonyms=f"{_LINE['to'].synonyms} toboard board panel"),
+    Column(
+        "limit_a",
+        f"{_LINE['limit_kw'].synonyms} fuse fuserating fusesize fuselimit breaker breakerrating breakersize "
+        "mcb maxcurrent current amps amperes",
+        _RATING,
+    ),
+    replace(_LINE["load_kw"], optional=True),
+    *(_LINE[name] for name in ("load_kvar", "power_factor", "kv", "status")),
+)
 LOAD_COLUMNS = (
     Column(
         "bus",
@@ -84,3 +102,15 @@ def bus_names(table: Table, name: str) -> list[str]:
         cell[:-2] if cell[-2:] == ".0" and re.fullmatch(r"\d+\.0", cell) else cell
         for cell in table.text(name)
     ]
+
+
+def closed_rows(lines: Table) -> list[bool]:
+    """[row] Whether it is in service."""
+    if "status" not in lines:
+        return [True] * len(lines)
+    lines.flag_empty("status")
+    states = [STATES.get(cell.casefold()) for cell in lines.text("status")]
+    lines.flag_value("status", np.array([state is None for state in states]), "it must be 1 or 0")
+    if opened := [row for row, state in zip(lines.rows, states, strict=True) if state is False]:
+        lines.note(f"left out as open or out of service: {row_list(opened)}")
+    return list(map(bool, states))

@@ -8,11 +8,13 @@ import numpy as np
 
 from valleyfill.arrays import Bools, Floats
 from valleyfill.errors import InputError, did_you_mean
+from valleyfill.inputs.feeders.balanced import Branch
 from valleyfill.inputs.feeders.table_columns import LOAD_COLUMNS, bus_names
 from valleyfill.inputs.input_file import InputFile, Remarks
 from valleyfill.inputs.settings import FeederSettings, FileSettings
 from valleyfill.inputs.tables.read import read_table
 from valleyfill.inputs.tables.table import Table
+from valleyfill.problem.feeder import BalancedFeeder
 from valleyfill.wording import abbreviate, quoted, row_list
 
 
@@ -23,7 +25,10 @@ class TableLoads:
     kva: dict[str, complex]  # by bus
 
 
-def read_loads(source: InputFile, settings: FeederSettings, lines: Table) -> TableLoads:
+def read_loads(
+    source: InputFile, settings: FeederSettings, lines: Table, *, reactive: bool = True
+) -> TableLoads:
+    """Without `reactive`, only the real power is read."""
     if settings.loads is None and "load_kw" in lines:
         table, buses = lines, bus_names(lines, "to")
     else:
@@ -36,7 +41,12 @@ def read_loads(source: InputFile, settings: FeederSettings, lines: Table) -> Tab
         if "load_kw" in lines:
             lines.warn(f"{lines.label_of('load_kw')} is not used, since the loads are in {table.path.name}")
     kw = _powers(table, "load_kw", settings)
-    kvar = _powers(table, "load_kvar", settings) if "load_kvar" in table else _from_power_factor(table, kw)
+    if not reactive:
+        kvar = np.zeros_like(kw)
+    elif "load_kvar" in table:
+        kvar = _powers(table, "load_kvar", settings)
+    else:
+        kvar = _from_power_factor(table, kw)
     if table is not lines:
         _flag_unreached(table, buses, lines, (kw != 0) | (kvar != 0))
     table.refuse_bad_rows()
@@ -47,6 +57,14 @@ def read_loads(source: InputFile, settings: FeederSettings, lines: Table) -> Tab
     if table is not lines and (shared := [quoted(bus) for bus, count in loaded.items() if count > 1]):
         table.warn(f"loads at one bus are added up: {abbreviate(shared)}")
     return TableLoads(table, buses, kva)
+
+
+def warn_of_loads_upstream(lines: Table, branches: list[Branch], feeder: BalancedFeeder) -> None:
+    """If a line points towards the source, its load may have been meant for the end that is further out."""
+    inward = {line.row for line, fed in zip(branches, feeder.bus_names, strict=False) if line.end != fed}
+    loaded = np.flatnonzero(np.nan_to_num(lines.numbers("load_kw"))) if inward else ()
+    if rows := [lines.rows[i] for i in loaded if lines.rows[i] in inward]:
+        lines.warn(f"{row_list(rows)}: the load is taken to be at `to`, which is the end nearer the source")
 
 
 def _find_loads(source: InputFile, lines: Table) -> FileSettings:

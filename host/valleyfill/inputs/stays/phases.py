@@ -8,6 +8,7 @@ from valleyfill.arrays import Floats
 from valleyfill.inputs.tables.table import ABSENT, Table
 from valleyfill.problem.feeder import Feeder
 from valleyfill.problem.fleet import Fleet
+from valleyfill.problem.fuse_feeder import FuseFeeder
 from valleyfill.problem.opendss_feeder import DssFeeder, split_nodes
 from valleyfill.wording import quoted, row_list
 
@@ -61,7 +62,9 @@ def stated_phases(fleet: Fleet, phases_of: dict[str, int], feeder: Feeder) -> di
 
 
 def _phases_at(bus: str, feeder: Feeder) -> int | None:
-    """Only the buses of an OpenDSS model name their phases. A charger across two of them has one phase."""
+    """None on a balanced feeder, whose buses name no phases. A charger across two phases counts as one."""
+    if bus and isinstance(feeder, FuseFeeder):
+        return 3 if feeder.connections[bus].phase is None else 1
     if not bus or not isinstance(feeder, DssFeeder):
         return None
     return 3 if len(split_nodes(bus)[1]) == 3 else 1
