@@ -47,7 +47,7 @@ class Coordinator:
         self._unsure = np.ones(len(site.ids), dtype=bool)  # the charger may not hold what the record says
         self._spare_outdated = False  # the schedules still suit, but the room beside them must be shared anew
         self._ahead = False  # a car will fill up before its schedule ends
-        self._provisional = False  # the last plan kept room for expected cars
+        self._review_slot = math.inf  # see Proposal
         self._planned_slots: list[int] = []  # the slots before which the last few re-plans were made
         self._plan_s = 0.0  # how long the last of them took
         self._metered_slot: int | None = None
@@ -149,7 +149,7 @@ class Coordinator:
         made = self._planned_slots.count(next_slot)
         if left_s >= min(max(_MIN_LEAD_S, 3 * self._plan_s), self._window.slot_s / 2):
             return self._outdated and not made
-        wanted = self._outdated or self._ahead or (self._provisional and next_slot > 0 and not made)
+        wanted = self._outdated or self._ahead or (next_slot >= self._review_slot and not made)
         return wanted and made < _MAX_PLANS_A_SLOT
 
     def _replan(self, status: Statuses, next_slot: int, now_s: float) -> None:
@@ -171,7 +171,7 @@ class Coordinator:
         self._slot_control.note_plan(short=granted < demand.need - NEGLIGIBLE)
         self._arrivals.planned(holding, first)
         self._outdated = late or bool((status.heard & ~holding).any())
-        self._provisional, self._ahead, self._plan_s = proposal.provisional, False, self._now() - began_s
+        self._review_slot, self._ahead, self._plan_s = proposal.review_slot, False, self._now() - began_s
 
     def _share_spare_room(self, status: Statuses, first: int) -> None:
         """The cars that want energy keep their schedules, and no board plans."""

@@ -1,6 +1,7 @@
 """Has the chargers plan. Nothing here reaches a car: the result has yet to be checked and committed."""
 
 import logging
+import math
 import time
 from dataclasses import asdict, dataclass, replace
 
@@ -25,7 +26,7 @@ class Proposal:
     heard: Bools  # [charger] it planned to the end, or has nothing to plan
     kw: Floats  # [charger, slot] over the whole window
     full_rate_kw: Floats  # [charger, slot] each car's whole need, drawn as fast as possible
-    provisional: bool = False  # it keeps room for cars to come, which a later plan must use or release
+    review_slot: float = math.inf  # a new plan is due for this slot, even if no charger has news by then
 
 
 def make_replanner(method: str, site: Site, record: WindowRecord, capacity: FeederCapacity) -> "Replanner":
@@ -84,7 +85,7 @@ class Replanner:
         full_rate_kw[planned, first:] = schedules.uncontrolled_kw[rows]
         if not options.interrupt.is_set():
             self._record_progress(len(planned), outcome, planners, time.monotonic() - began, now_s)
-        return Proposal(heard, plan_kw, full_rate_kw, provisional)
+        return Proposal(heard, plan_kw, full_rate_kw, first + 1 if provisional else math.inf)
 
     def measure_boards(self) -> None:
         """Extend the figures of the largest re-plan to all boards, and to the whole window's heap."""
