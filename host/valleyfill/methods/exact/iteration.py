@@ -90,6 +90,14 @@ class PriceIteration:
         self._bias = BiasCorrection()
         self.proved_impossible = False
 
+    def restore_damping(self) -> None:
+        """Keep the next price step short, as is needed while chargers are choosing their slots.
+
+        Where all are at their minimum rate, no price moves them. An undamped step would raise it without
+        bound, and the chargers that choose next would then all crowd into the same few other slots.
+        """
+        self._damping = max(self._damping, _FIRST_DAMPING)
+
     def resume(self, duals: Duals) -> None:
         """Start from an earlier plan's prices."""
         joined = self.active.include(duals.limits)

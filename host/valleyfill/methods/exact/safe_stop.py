@@ -39,6 +39,10 @@ class SafeStop:
         best = self._best
         return best if best and same_energy(best.shortfall_kwh, self.accepted_shortfall_kwh) else None
 
+    @property
+    def rounds_left(self) -> int:
+        return self._last_round - len(self._iteration.history)
+
     def step(self, margin: float) -> None:
         """Take one round, or raise EarlyStop."""
         iteration, done = self._iteration, len(self._iteration.history)
@@ -90,6 +94,20 @@ class SafeStop:
             iteration.accept_next = True
             iteration.certify()
         return replace(iteration.outcome(iteration.iterate), stopped=reason, trimmed=trimmed)
+
+    def finish_with_best(self, bound: float) -> Outcome:
+        """End a plan that has converged, with the saved schedules if those are better than the latest.
+
+        `bound` is a lower bound from before the minimum rates were applied, which can only raise the optimum.
+        """
+        iteration, best = self._iteration, self._best
+        assert best is not None
+        iteration.lower_bound = max(iteration.lower_bound, bound)
+        latest = iteration.iterate
+        is_valid = self._feasible_round == len(iteration.history)
+        if is_valid and latest.objective <= (1 + self._options.tolerance) * best.objective:
+            return iteration.outcome(latest)
+        return replace(iteration.outcome(best), kept=True)
 
     def _fall_back(self, complete_plan: Iterate, reason: str) -> Outcome:
         self._iteration.lower_bound = self.accepted_bound

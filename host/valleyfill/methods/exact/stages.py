@@ -1,7 +1,6 @@
 """The stages of `exact`: flatten the load, share out any shortfall, and apply the minimum rates."""
 
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from valleyfill.methods.base import Duals, Outcome, SolveOptions
 from valleyfill.methods.exact.active_set import FEASIBLE
 from valleyfill.methods.exact.iteration import PriceIteration
 from valleyfill.methods.exact.safe_stop import NEGLIGIBLE_KWH, EarlyStop, SafeStop, same_energy
+from valleyfill.methods.exact.slot_search import SlotSearch
 from valleyfill.methods.exact.trim import trim_to_limits
 
 _MARGIN = 0.3  # the headroom that the rounds aim for at each limit, in tolerances
@@ -20,7 +20,7 @@ _PATIENCE = 12  # rounds without progress on the limits before the demand is tak
 _FEASIBLE_PATIENCE = 48  # the same once some round has shown that it does fit
 _SMALL_VIOLATION = 5  # in tolerances; if rounds leave no more than this after sharing, it is trimmed away
 _MAX_SHORTFALL_GROWTH = 1.02  # if that trim adds more to the shortfall, a saved plan is preferred
-_MAX_RESELECTIONS, _BATCHES = 3, 6  # how often slots may be chosen again, and in how many batches
+_ROUGHNESS = 40  # if minimum rates raise the objective by more tolerances, better slots are sought
 _NO_ROOM = "the limits leave too little room to flatten the load any further"
 
 
@@ -35,15 +35,15 @@ class _Stages:
         self._iteration = PriceIteration(grid, chargers, options)
         if warm is not None:
             self._iteration.resume(warm)
-        self._buckets = sorted(self._iteration.initial.min_rate_buckets)
+        self._linear = grid.linear
         self._safe_stop = SafeStop(self._iteration, grid, options)
 
     def run(self) -> Outcome:
         iteration = self._iteration
         try:
             self._converge()
-            if self._buckets:
-                self._choose_slots()
+            if iteration.initial.min_rate_buckets and (outcome := self._apply_minimum_rates()):
+                return outcome
             while self._safe_stop.settle():
                 self._converge()
         except EarlyStop as stop:
@@ -54,6 +54,21 @@ class _Stages:
             close = outcome.gap is not None and outcome.gap <= self._tolerance
             return replace(outcome, stopped=None) if no_room and close else outcome
         return iteration.outcome(iteration.iterate)
+
+    def _apply_minimum_rates(self) -> Outcome | None:
+        """The final outcome, or None if the latest schedules are still to be settled with the grid."""
+        iteration, safe_stop = self._iteration, self._safe_stop
+        bound, shortfall_kwh = iteration.lower_bound, safe_stop.accepted_shortfall_kwh
+        good_enough = (1 + _ROUGHNESS * self._tolerance) * iteration.iterate.objective
+        search = SlotSearch(iteration, safe_stop, _MARGIN, lambda: self._flatten(_PATIENCE // 3))
+        if not search.find_feasible():
+            self._converge()
+            return None
+        if not self._linear:  # a saved plan and an earlier bound may both rest on another model of the grid
+            return None
+        if shortfall_kwh <= NEGLIGIBLE_KWH:
+            search.improve(good_enough)
+        return safe_stop.finish_with_best(bound)
 
     def _converge(self) -> None:
         iteration = self._iteration
@@ -135,32 +150,6 @@ class _Stages:
             trim_to_limits(iteration)
         self._safe_stop.accept_shares()
         iteration.restart(Action.FLATTEN)
-
-    def _choose_slots(self) -> None:
-        """Chargers with a minimum rate choose the slots in which they are on, in ever smaller batches.
-
-        Those that are still relaxed absorb each change. If the result breaks a limit, the prices then show
-        where, and one batch after another chooses again.
-        """
-        buckets = [*self._buckets, HASH_BUCKETS]
-        left = len(self._buckets)
-        while left := left * 3 // 5:
-            self._relax(0, buckets[left])
-        for _ in range(_MAX_RESELECTIONS):
-            self._iteration.relaxed = (0, 0)
-            if self._flatten(_PATIENCE // 2):
-                return
-            edges = sorted({buckets[len(self._buckets) * i // _BATCHES] for i in range(_BATCHES + 1)})
-            for first, end in pairwise(edges):
-                self._relax(first, end)
-        self._iteration.relaxed = (0, 0)
-        self._converge()
-
-    def _relax(self, first: int, end: int) -> None:
-        """Two rounds in which only the chargers in these hash buckets may ignore their minimum rate."""
-        self._iteration.relaxed = (first, end)
-        self._safe_stop.step(_MARGIN)
-        self._safe_stop.step(_MARGIN)
 
 
 def _stalled(violations: list[float], patience: int) -> bool:
