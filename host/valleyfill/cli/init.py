@@ -15,8 +15,10 @@ from valleyfill.files import EXAMPLES, write_atomically
 def command(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write it. Made if need be.")],
     example: Annotated[
-        Literal["paper13", "paper123", "mixed123"],
-        typer.Option(help="The IEEE 13-bus or 123-bus feeder; in mixed123, cars come and go."),
+        Literal["paper13", "paper123", "mixed123", "garage"],
+        typer.Option(
+            help="The IEEE 13-bus or 123-bus feeder (in mixed123, cars come and go), or a site behind fuses."
+        ),
     ] = "paper13",
 ) -> None:
     """Write an example scenario to edit. No file is ever overwritten."""
