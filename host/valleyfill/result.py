@@ -12,6 +12,7 @@ import numpy as np
 from valleyfill.arrays import Floats
 from valleyfill.chargers.planning import BoardFigures, Schedules
 from valleyfill.grid.base import Flow, Grid
+from valleyfill.grid.fuses import FuseGrid, fuse_records
 from valleyfill.inputs.scenario import Scenario
 from valleyfill.methods.base import Outcome
 from valleyfill.problem.limits import Limit
@@ -200,6 +201,8 @@ class Plan:
                 for car in self.unmet
             ],
         }
+        if isinstance(self.grid, FuseGrid):
+            summary["fuses"] = fuse_records(self.grid.peaks(self.flow))
         return summary | ({"boards": dict(vars(self.boards))} if self.boards else {})
 
     @property

@@ -52,7 +52,7 @@ def conclude(plan: "Plan", out: Path) -> None:
         "Peak": f"{summary['peak_kw']:,.1f} kW (uncontrolled: {summary['uncontrolled_peak_kw']:,.1f} kW)",
     }
     if fullest := fullest_fuse(plan):
-        lines["Current"] = f"{fullest}, the fullest{'' if plan.power is None else ' by the mean of a slot'}"
+        lines["Fullest"] = f"{fullest}, at most{'' if plan.power is None else ' in the mean of a slot'}"
         lines["Limits"] = "hold on each phase of each fuse" if summary["limits_hold"] else "BROKEN at a fuse"
     else:
         lines["Voltage"] = f"{summary['min_voltage_pu']:.4f} pu at the lowest in the AC power flow"

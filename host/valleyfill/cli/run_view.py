@@ -41,13 +41,16 @@ def live_view() -> Iterator[Callable[[Callable[[], Snapshot]], None]]:
 
 
 def render(snapshot: Snapshot, width: int, blocks: bool) -> Group:
-    night = snapshot.window
-    state = f"slot {snapshot.slot + 1} of {night.slots}" if snapshot.slot >= 0 else "waiting for the night"
+    window = snapshot.window
+    now = datetime.fromtimestamp(snapshot.now_s, window.zone)
+    state = f"planned until {window.time(window.slots):%a %H:%M}"
+    if snapshot.slot < 0:
+        state = f"waiting for the start at {window.time(0):%a %H:%M}"
     base_kw = snapshot.baseline_kw[max(snapshot.slot, 0)]
     faulty = f", {snapshot.faulty:,} with a fault" if snapshot.faulty else ""
     silent = f"; silent: {snapshot.silent}" if snapshot.silent else ""
     rows = {
-        "Time": Text(f"{datetime.fromtimestamp(snapshot.now_s, night.zone):%a %Y-%m-%d %H:%M:%S}, {state}"),
+        "Time": Text(f"{now:%a %Y-%m-%d %H:%M:%S}, {state}"),
         "Load": Text(
             f"{base_kw + snapshot.draw_kw:,.1f} kW, against {base_kw + snapshot.planned_kw:,.1f} kW planned"
         ),
@@ -67,19 +70,20 @@ def render(snapshot: Snapshot, width: int, blocks: bool) -> Group:
 
 
 def _limit_row(snapshot: Snapshot) -> dict[str, Text]:
-    limit, value = snapshot.tightest, snapshot.tightest_value
-    if isinstance(limit, FuseLimit):
-        over = value > limit.bound * (1 + limit.momentary_tolerance)
-        return {"Current": Text(f"{FuseCurrent(limit, value)}, computed", "yellow" if over else "")}
-    text = f"{value:.4f} pu at {limit.name}, computed (limit {limit.bound:g})"
-    return {"Voltage": Text(text, "yellow" if value < limit.bound - 1e-4 else "")}
+    tightest = snapshot.tightest
+    if isinstance(tightest, FuseCurrent):
+        over = tightest.loading > 1 + FuseLimit.momentary_tolerance
+        return {"Fullest": Text(f"{tightest}, computed", "yellow" if over else "")}
+    limit, pu = tightest
+    text = f"{pu:.4f} pu at {limit.name}, computed (limit {limit.bound:g})"
+    return {"Voltage": Text(text, "yellow" if pu < limit.bound - 1e-4 else "")}
 
 
 def _chart(snapshot: Snapshot, width: int, blocks: bool) -> list[Text]:
-    """The feeder's load over the night: as drawn up to now, and as planned from here."""
-    night = snapshot.window
-    columns = max(width // night.slots * night.slots if width >= night.slots else width, 1)
-    slots = np.arange(columns) * night.slots // columns
+    """The feeder's load over the present window: as drawn up to now, and as planned from here."""
+    window = snapshot.window
+    columns = max(width // window.slots * window.slots if width >= window.slots else width, 1)
+    slots = np.arange(columns) * window.slots // columns
     top_kw = max(float(snapshot.total_kw.max()), 1e-9)
     total, base = (_HEIGHT * kw[slots] / top_kw for kw in (snapshot.total_kw, snapshot.baseline_kw))
     lines = []
@@ -95,8 +99,6 @@ def _chart(snapshot: Snapshot, width: int, blocks: bool) -> list[Text]:
             )
         lines.append(line)
     key = Text.assemble(("baseline", _BASELINE), "  ", ("drawn", _DRAWN), "  ", ("planned", _PLANNED))
-    key.align("center", max(columns - 10, 0))
-    return [
-        *lines,
-        Text.assemble(" " * _MARGIN, f"{night.time(0):%H:%M}", key, f"{night.time(night.slots):%H:%M}"),
-    ]
+    start, end = (f"{window.time(slot):%a %H:%M}" for slot in (0, window.slots))
+    key.align("center", max(columns - len(start + end), 0))
+    return [*lines, Text.assemble(" " * _MARGIN, start, key, end)]

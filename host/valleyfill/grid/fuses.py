@@ -1,7 +1,7 @@
 """The limits of a tree of fuses: the current on each phase of each fuse."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,11 +14,28 @@ from valleyfill.problem.limits import FuseLimit, OperatingLimits
 
 
 class FuseCurrent(NamedTuple):
-    limit: FuseLimit
-    amps: float
+    """The current in one fuse."""
+
+    name: str  # of the board that it feeds
+    limit_a: float
+    phase_a: tuple[float, ...]  # L1 to L3
+
+    @property
+    def loading(self) -> float:
+        """That of its fullest phase, rounded so that fuses which are both full compare as equal."""
+        return round(max(self.phase_a) / self.limit_a, 3)
 
     def __str__(self) -> str:
-        return f"{self.amps:,.1f} of {self.limit.bound:,g} A in {self.limit.name}"
+        amps = ", ".join(f"{a:,.1f} A on {name}" for a, name in zip(self.phase_a, PHASE_NAMES, strict=True))
+        return f"fuse {self.name} ({self.limit_a:,g} A): {amps}"
+
+
+def fuse_records(fuses: Iterable[FuseCurrent]) -> list[dict[str, Any]]:
+    """As `summary.json` and `check --json` list them."""
+    return [
+        {"name": fuse.name, "limit_a": fuse.limit_a, "peak_a": [round(amps, 4) for amps in fuse.phase_a]}
+        for fuse in fuses
+    ]
 
 
 class FuseGrid:
@@ -41,9 +58,10 @@ class FuseGrid:
             if (own := place[name].phase) is not None:
                 self.phase_share[:, point] = np.arange(3) == own
 
+        self.limit_a: Floats = feeder.limit_a[tree.order[1:] - 1]  # [fuse]
         self.limits: tuple[FuseLimit, ...] = tuple(
             side
-            for bus, amps in enumerate(feeder.limit_a[tree.order[1:] - 1].tolist(), 1)
+            for bus, amps in enumerate(self.limit_a.tolist(), 1)
             for phase, label in enumerate(PHASE_NAMES)
             for side in rules.fuse_limit(
                 f"fuse {tree.buses[bus]} on {label}", bus, amps, phase, is_main=bool(tree.parent[bus] == 0)
@@ -73,22 +91,29 @@ class FuseGrid:
     def flow(self, point_kw: Floats) -> Flow:
         return Flow(np.zeros((0, point_kw.shape[1])), self._loading(point_kw).astype(np.complex128))
 
-    def current_a(self, point_kw: Floats) -> Floats:
-        """[bus, phase, slot] The current into each bus of `tree`, and out of the source, which is bus 0."""
-        return self._flow_kw(point_kw) / self.feeder.kw_per_amp
+    def current_a(self, flow: Flow) -> Floats:
+        """[fuse, phase, slot] Positive away from the source. Fuse `i` feeds bus `i + 1` of `tree`."""
+        loading = flow.loading[self._capacity_kw[:, 0] > 0]
+        return loading.reshape(len(self.limit_a), 3, -1) * self.limit_a[:, None, None]
 
-    def fullest(self, loading: Floats) -> FuseCurrent:
-        """The highest of `loading` [limit], which is as in `Flow`. Of several that are equal, the first."""
-        row = int(loading.round(6).argmax())
-        return FuseCurrent(self.limits[row], float(loading[row]) * self.limits[row].bound)
+    def added_current_a(self) -> Floats:
+        """[fuse, phase, point] The current that one more kW at a point adds."""
+        rows = self.rows(np.flatnonzero(self._capacity_kw[:, 0] > 0))
+        return rows.reshape(len(self.limit_a), 3, len(self.points)) * self.limit_a[:, None, None]
+
+    def peaks(self, flow: Flow, slots: slice = slice(None)) -> list[FuseCurrent]:
+        """[fuse] The highest current on each phase in these slots."""
+        peak_a = self.current_a(flow)[:, :, slots].max(axis=2).tolist()
+        return list(map(FuseCurrent, self.tree.buses[1:], self.limit_a.tolist(), map(tuple, peak_a)))
+
+    def fullest(self, flow: Flow, slots: slice = slice(None)) -> FuseCurrent:
+        return max(self.peaks(flow, slots), key=lambda fuse: fuse.loading)
 
     def _loading(self, point_kw: Floats) -> Floats:
-        loading: Floats = self._flow_kw(point_kw)[self._bus, self._phase] / self._capacity_kw
-        return loading
-
-    def _flow_kw(self, point_kw: Floats) -> Floats:
         phase_kw = self.phase_share.T[:, :, None] * point_kw[:, None, :]
-        return self._base_kw + self._downstream(sum_by(self._point_bus, phase_kw, len(self.tree.buses)))
+        flow_kw = self._base_kw + self._downstream(sum_by(self._point_bus, phase_kw, len(self.tree.buses)))
+        loading: Floats = flow_kw[self._bus, self._phase] / self._capacity_kw
+        return loading
 
     def _downstream(self, kw: Floats) -> Floats:
         """[bus, phase, slot] The load at each bus and behind it."""

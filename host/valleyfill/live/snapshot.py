@@ -1,17 +1,23 @@
 """The state of a run at one moment, for a display."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from valleyfill.arrays import Floats, sum_by
 from valleyfill.grid.base import Grid
-from valleyfill.grid.fuses import FuseGrid
+from valleyfill.grid.fuses import FuseCurrent, FuseGrid
 from valleyfill.live.site import Site, Statuses
 from valleyfill.live.window_record import WindowRecord
 from valleyfill.problem.horizon import Horizon
 from valleyfill.problem.limits import Limit
 from valleyfill.wording import abbreviate
+
+
+class LowestVoltage(NamedTuple):
+    limit: Limit
+    pu: float
 
 
 @dataclass(frozen=True)
@@ -23,9 +29,7 @@ class Snapshot:
     total_kw: Floats  # [slot] with the cars: as metered before `slot`, and as scheduled from there
     draw_kw: float  # of the cars that were heard
     planned_kw: float  # of all cars, in this slot
-    # The lowest voltage or else the fullest fuse, as computed from the baseline and the present draw.
-    tightest: Limit
-    tightest_value: float  # in that limit's unit
+    tightest: LowestVoltage | FuseCurrent  # as computed from the baseline and the present draw
     plugged: int
     charging: int
     done: int
@@ -44,7 +48,6 @@ def take_snapshot(site: Site, record: WindowRecord, grid: Grid, status: Statuses
 
     kw = np.zeros_like(allowances.kw)
     kw[:, now] = np.where(status.heard, status.draw_kw, allowances.kw[:, now])
-    tightest, value = _tightest(grid, sum_by(site.point, kw, len(grid.points)), now)
     return Snapshot(
         window=window,
         now_s=now_s,
@@ -53,8 +56,7 @@ def take_snapshot(site: Site, record: WindowRecord, grid: Grid, status: Statuses
         total_kw=grid.baseline_kw + cars_kw,
         draw_kw=float(status.draw_kw.sum()),
         planned_kw=float(planned_kw[slot]) if slot >= 0 else 0.0,
-        tightest=tightest,
-        tightest_value=value,
+        tightest=_tightest(grid, sum_by(site.point, kw, len(grid.points)), now),
         plugged=int(status.plugged.sum()),
         charging=int((status.draw_kw > 0).sum()),
         done=int((status.plugged & ~status.wants_energy & ~status.asleep).sum()),
@@ -65,9 +67,9 @@ def take_snapshot(site: Site, record: WindowRecord, grid: Grid, status: Statuses
     )
 
 
-def _tightest(grid: Grid, point_kw: Floats, slot: int) -> tuple[Limit, float]:
+def _tightest(grid: Grid, point_kw: Floats, slot: int) -> LowestVoltage | FuseCurrent:
     flow = grid.flow(point_kw)
     if isinstance(grid, FuseGrid):
-        return grid.fullest(flow.loading[:, slot])
+        return grid.fullest(flow, slice(slot, slot + 1))
     voltages_pu = flow.voltage_pu[:, slot]
-    return grid.limits[voltages_pu.argmin()], float(voltages_pu.min())
+    return LowestVoltage(grid.limits[voltages_pu.argmin()], float(voltages_pu.min()))

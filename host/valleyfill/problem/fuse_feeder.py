@@ -73,6 +73,9 @@ class FuseFeeder:
     def load_buses(self) -> tuple[str, ...]:
         return tuple(name for name, kw in zip(self.boards, self.load_kw, strict=True) if kw)
 
+    def bus_name(self, board: int, phase: int | None) -> str:
+        return self._names[Connection(board, phase)]
+
     def load_kw_at(self, bus: str) -> float:
         """The nominal kW of the load that `Baseline.bus_kw[bus]` would replace."""
         board, phase = self.connections[bus]
@@ -93,12 +96,12 @@ class FuseFeeder:
         if sorted(phases) in ([], [1, 2, 3]):
             return self.boards[board]
         if phases not in ([1], [2], [3]):
-            one, two, three = (quoted(self._names[Connection(board, phase)]) for phase in range(3))
+            one, two, three = (quoted(self.bus_name(board, phase)) for phase in range(3))
             raise InputError(
                 f"bus {quoted(name)} must be {one}, {two} or {three} for one phase, "
                 f"or {quoted(self.boards[board])} for all three"
             )
-        return self._names[Connection(board, phases[0] - 1)]
+        return self.bus_name(board, phases[0] - 1)
 
     def _find_board(self, name: str) -> int | None:
         exact = self.connections.get(name)

@@ -3,7 +3,9 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from valleyfill.grid.fuses import fuse_records
 from valleyfill.report.figures.comparison import comparison_figures
+from valleyfill.report.findings import fullest_fuse
 from valleyfill.report.formatting import format_number
 from valleyfill.report.page import render
 from valleyfill.report.result_folder import Content, as_json, replace_files
@@ -22,7 +24,8 @@ class ComparisonRow:
         sent = plan.boards.bytes_per_round if plan.boards else plan.outcome.payload_bytes_per_round
         self.method = plan.method
         self.peak_kw: float = summary["peak_kw"]
-        self.min_voltage_pu: float = summary["min_voltage_pu"]
+        self.min_voltage_pu: float | None = summary["min_voltage_pu"]
+        self.fullest_fuse = fuse_records([fullest])[0] if (fullest := fullest_fuse(plan)) else None
         self.delivered_kwh: float = summary["delivered_kwh"]
         self.shortfall_kwh: float = summary["shortfall_kwh"]
         self.rounds: int = summary["rounds"]
@@ -39,13 +42,18 @@ class ComparisonRow:
         return {
             "Method": self.method,
             "Peak (kW)": f"{self.peak_kw:,.1f}",
-            "Lowest voltage (pu)": f"{self.min_voltage_pu:.4f}" if self.min_voltage_pu > 0 else "no solution",
+            **self._limit_cell(),
             "Delivered (kWh)": f"{self.delivered_kwh:,.1f}",
             "Rounds": f"{self.rounds:,}" if self.rounds else _NONE,
             "Bytes a round": sent + "*" * self.bytes_computed,
             "Time (s)": f"{self.solve_s:,.2f}",
             "Verdict": self.verdict,
         }
+
+    def _limit_cell(self) -> dict[str, str]:
+        if fuse := self.fullest_fuse:
+            return {"Fullest fuse (A)": f"{max(fuse['peak_a']):,.1f} of {fuse['limit_a']:,g}"}
+        return {"Lowest voltage (pu)": f"{self.min_voltage_pu:.4f}" if self.min_voltage_pu else "no solution"}
 
 
 def save_comparison(plans: Sequence[Plan], refused: Mapping[str, str], folder: Path) -> list[ComparisonRow]:

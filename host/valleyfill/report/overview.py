@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from valleyfill.assessment.energy import FULL, SHORT_KWH
+from valleyfill.problem.fuse_feeder import PHASE_NAMES
 from valleyfill.problem.limits import VoltageLimit
 from valleyfill.report.findings import fullest_fuse
 from valleyfill.report.formatting import format_clock_time, format_number
@@ -107,8 +108,10 @@ def _limits(plan: Plan) -> OverviewCard:
 def _nearest_to_limit(plan: Plan) -> tuple[str, str]:
     """The value and the detail of a card whose limits hold."""
     if fullest := fullest_fuse(plan):
-        detail = f"The fullest is {fullest.limit.name}, whose limit is {fullest.limit.bound:,g} A."
-        return f"{fullest.amps:,.1f} A", detail + ("" if plan.power is None else " This is a slot's mean.")
+        amps = max(fullest.phase_a)
+        where = f"fuse {fullest.name} on {PHASE_NAMES[fullest.phase_a.index(amps)]}"
+        mean = "" if plan.power is None else ", as the mean of a slot"
+        return f"{amps:,.1f} of {fullest.limit_a:,g} A", f"The current nearest to its limit{mean}: {where}."
     detail = f"The lowest voltage in the AC power flow. The limit is {plan.scenario.min_voltage_pu:g} pu."
     if math.isfinite(max_pu := plan.scenario.max_voltage_pu):
         detail += f" The highest is {plan.flow.voltage_pu.max():.4f} pu, and its limit {max_pu:g} pu."

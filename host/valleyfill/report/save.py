@@ -1,12 +1,15 @@
 """Writes the result files of `plan`, `demo` and `run`, and the page of `groups`."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from valleyfill.grid.fuses import FuseGrid
 from valleyfill.methods.paper.grouping import Grouping
 from valleyfill.report import findings, overview
+from valleyfill.report.figures.base import Figure
 from valleyfill.report.figures.convergence import convergence_figure
 from valleyfill.report.figures.feeder import feeder_figure
+from valleyfill.report.figures.fuses import fuse_figures
 from valleyfill.report.figures.limits import loading_figure, voltage_figure
 from valleyfill.report.figures.matrices import matrix_figures
 from valleyfill.report.figures.schedules import schedules_figure
@@ -45,8 +48,9 @@ def data_files(plan: Plan) -> dict[str, Content]:
 def _page(plan: Plan) -> str:
     binding = findings.binding_limits(plan)
     grouping = plan.outcome.grouping if plan.method == "spmds" else None
+    limit_figures: Sequence[Figure | None]
     if isinstance(plan.grid, FuseGrid):
-        limit_figures = []
+        limit_figures = fuse_figures(plan, plan.grid)
     else:
         limit_figures = [voltage_figure(plan), loading_figure(plan), feeder_figure(plan, binding)]
     figures = [
@@ -63,6 +67,7 @@ def _page(plan: Plan) -> str:
         cards=overview.overview_cards(plan),
         caveats=overview.caveats(plan),
         binding=binding,
+        fuses=findings.fuse_rows(plan),
         grouping=grouping,
         live=plan.summary.get("live"),
         rehearsal=findings.rehearsal_sentence(plan),

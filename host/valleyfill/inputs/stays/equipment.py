@@ -9,10 +9,11 @@ from valleyfill.errors import InputError, did_you_mean
 from valleyfill.inputs.input_file import InputFile
 from valleyfill.inputs.settings import FleetSettings
 from valleyfill.inputs.stays.columns import CHARGER_COLUMNS
-from valleyfill.inputs.stays.phases import read_phases
+from valleyfill.inputs.stays.phases import read_phases, warn_of_unnamed_phases
 from valleyfill.inputs.tables.read import read_table
 from valleyfill.inputs.tables.table import Table
 from valleyfill.problem.feeder import Feeder
+from valleyfill.problem.fuse_feeder import FuseFeeder
 from valleyfill.wording import counted, quoted
 
 _RATES = ("max_kw", "min_kw", "efficiency")
@@ -50,6 +51,8 @@ def read_equipment(
     max_kw, min_kw = rates["max_kw"], rates["min_kw"]
     table.flag(np.isnan(max_kw), lambda _: "max_kw is missing, and [fleet] max_kw is not set")
     table.flag(min_kw > max_kw, lambda row: f"min_kw, {min_kw[row]:g}, is above max_kw, {max_kw[row]:g}")
+    if isinstance(feeder, FuseFeeder):
+        warn_of_unnamed_phases(table, buses, max_kw, min_kw, feeder)
     return Equipment(buses, max_kw, min_kw, rates["efficiency"], rates["phases"])
 
 

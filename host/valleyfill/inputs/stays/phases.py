@@ -13,6 +13,7 @@ from valleyfill.problem.opendss_feeder import DssFeeder, split_nodes
 from valleyfill.wording import quoted, row_list
 
 _COUNT = re.compile(r"([13])([.,]0*)?")
+_LEAST_THREE_PHASE_KW = 3.9  # a little under 6 A at 220 V
 
 
 def read_phases(table: Table, *, strict: bool) -> Floats:
@@ -44,15 +45,45 @@ def read_phases(table: Table, *, strict: bool) -> Floats:
 def phases_of_each_id(
     table: Table, ids: list[str], phases: Floats, bus_of: dict[str, str], feeder: Feeder, *, strict: bool
 ) -> dict[str, int]:
-    """A charger has the most phases that any of its rows gives, since a car may use fewer."""
+    """A charger has the most phases that any of its rows gives, since a car may use fewer.
+
+    Behind fuses the bus decides, because one phase would carry three times the current that was planned.
+    """
     found: dict[str, int] = {}
+    unnamed_phase: dict[int, str] = {}
     for row in np.flatnonzero(np.isfinite(phases) & table.good).tolist():
         name, count = ids[row], int(phases[row])
-        if count <= (_phases_at(bus_of.get(name, ""), feeder) or 3):
+        bus = bus_of.get(name, "")
+        if isinstance(feeder, FuseFeeder) and count == 1 and _phases_at(bus, feeder) == 3:
+            unnamed_phase[row] = (
+                f"phases is 1, but bus {quoted(bus)} is all three phases. Name the charger's phase, as in "
+                f"{quoted(feeder.bus_name(feeder.connections[bus].board, 0))} for L1"
+            )
+        elif count <= (_phases_at(bus, feeder) or 3):
             found[name] = max(count, found.get(name, 1))
         elif strict:
             table.bad_rows[row] = f"phases is 3, but bus {quoted(bus_of[name])} does not have three phases"
+    if strict:
+        table.bad_rows |= unnamed_phase
+    elif unnamed_phase:
+        rows = row_list([table.rows[row] for row in unnamed_phase])
+        table.warn(f"{rows}: {unnamed_phase[min(unnamed_phase)]}. Until then, it is planned on all three")
     return found
+
+
+def warn_of_unnamed_phases(
+    table: Table, buses: list[str], max_kw: Floats, min_kw: Floats, feeder: FuseFeeder
+) -> None:
+    """A power that is below 6 A on three phases suggests a single-phase charger whose bus lacks its phase."""
+    lowest_kw = np.where(min_kw > 0, min_kw, max_kw)
+    low = np.flatnonzero(lowest_kw < _LEAST_THREE_PHASE_KW).tolist()
+    if rows := [row for row in low if _phases_at(buses[row], feeder) == 3]:
+        bus = buses[rows[0]]
+        table.warn(
+            f"{row_list([table.rows[row] for row in rows])}: bus {quoted(bus)} is all three phases, on which "
+            f"{lowest_kw[rows[0]]:g} kW is less than 6 A. If the charger has one phase, name it, as in "
+            f"{quoted(feeder.bus_name(feeder.connections[bus].board, 0))} for L1"
+        )
 
 
 def stated_phases(fleet: Fleet, phases_of: dict[str, int], feeder: Feeder) -> dict[str, int]:

@@ -9,6 +9,7 @@ from valleyfill.arrays import Floats, Ints
 from valleyfill.errors import InputError
 from valleyfill.grid.balanced import BalancedGrid
 from valleyfill.grid.base import Grid
+from valleyfill.grid.fuses import FuseGrid
 
 _MAX_NODES = 3000  # the matrices are dense
 
@@ -59,6 +60,8 @@ class Grouping:
 
 def group_nodes(grid: Grid, given: Sequence[NodeGroup] = (), *, reduce: bool = True) -> Grouping:
     """The given groups, checked, or else derived ones. Without `reduce`, SPDS's one group of all nodes."""
+    if isinstance(grid, FuseGrid):
+        raise InputError("the paper's methods need voltages, which fuses lack; exact and central take fuses")
     if not isinstance(grid, BalancedGrid):
         raise InputError("the paper's methods need a balanced feeder; exact and central take this one too")
     feeder = grid.feeder

@@ -35,11 +35,15 @@ def convergence_figure(plan: Plan) -> Figure | None:
     ]
     if not traces:
         return None
+    violations = "The voltage violation and the overload (a fraction of the rating) are the worst of all."
+    unit = "Fraction, or pu"
+    if plan.min_voltage_pu is None:
+        violations, unit = "The overload is the worst of any fuse, as a fraction of its limit.", "Fraction"
     caption = (
         "A round is one exchange of prices and schedules with the chargers. The change of load is the largest"
         " in any slot, as a fraction of the mean load. The gap bounds how far the objective is from its"
-        " optimum, as a fraction of it. The voltage violation and the overload (a fraction of the rating) are"
-        " the worst of any limit. Values that are zero, or were not measured, are left out."
+        f" optimum, as a fraction of it. {violations}"
+        " Values that are zero, or were not measured, are left out."
     )
     if "live" in plan.summary:
         caption += " These are the rounds of the re-plan that had the most cars."
@@ -47,6 +51,6 @@ def convergence_figure(plan: Plan) -> Figure | None:
         "height": 340,
         "hovermode": "x unified",
         "xaxis": axis_title("Round") | {"tickformat": ",d"} | ({"dtick": 1} if len(history) < 10 else {}),
-        "yaxis": axis_title("Fraction, or pu") | {"type": "log", "exponentformat": "power", "dtick": 1},
+        "yaxis": axis_title(unit) | {"type": "log", "exponentformat": "power", "dtick": 1},
     }
     return Figure("convergence", "Convergence", caption, traces, layout)

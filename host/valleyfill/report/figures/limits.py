@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from valleyfill.arrays import Floats, sum_by
+from valleyfill.arrays import Floats
 from valleyfill.inputs.scenario import Scenario
 from valleyfill.problem.limits import RatingLimit
 from valleyfill.report.figures.base import Figure, Spec, axis_title, safe_label
 from valleyfill.report.figures.colours import BLUE, GREEN, LINE_STYLES, PALE, VERMILION
 from valleyfill.report.figures.time_axis import curve, limit_line, time_figure
-from valleyfill.report.findings import extreme_voltages_pu, voltage_rows
+from valleyfill.report.findings import extreme_voltages_pu, uncontrolled_flow, voltage_rows
 from valleyfill.result import Plan
 from valleyfill.wording import counted
 
@@ -23,28 +23,32 @@ def voltage_figure(plan: Plan) -> Figure:
     buses = len(voltage_pu)
     ranks = np.linspace(0, buses - 1, min(buses, _OTHER_BUSES)).round().astype(int)
     traces = [
-        curve(horizon, "Other buses", series, "pu", PALE)
+        curve(horizon, "Other buses", series, "pu", PALE, lowest=True)
         | {"line": {"shape": "hv", "color": PALE, "width": 0.75}, "hovertemplate": None, "hoverinfo": "skip"}
         | {"legendgroup": "others", "showlegend": rank == 0, "legendrank": 1001}
         for rank, series in enumerate(voltage_pu[np.argsort(np.nansum(voltage_pu, axis=1))[ranks]])
     ]
-    traces += [curve(horizon, side, series, "pu", BLUE) for side, series in planned.items()]
+    traces += [
+        curve(horizon, side, series, "pu", BLUE, lowest=side == "Lowest") for side, series in planned.items()
+    ]
     caption = "Bus voltages from the AC power flow, in per unit (pu) of the nominal voltage."
     if buses > _OTHER_BUSES:
         caption += f" The grey lines are {_OTHER_BUSES} of {buses:,} voltages, spread from lowest to highest."
     if plan.scenario.model == "lindistflow":
         for side in rows:
             linear_pu = _linear_voltage_pu(plan, rows[side])
-            traces.append(curve(horizon, f"{side}, linear model", linear_pu, "pu", GREEN, "dashdot"))
+            name = f"{side}, linear model"
+            traces.append(curve(horizon, name, linear_pu, "pu", GREEN, "dashdot", lowest=side == "Lowest"))
         caption += " The plan was checked in the linear model, which ignores the losses in the lines."
     extremes_by_load = {"these schedules": planned}
     affordable = len(plan.grid.tree.buses) * horizon.slots <= _MAX_BUS_SLOTS
     if plan.schedules.ids and plan.method != "uncontrolled" and affordable:
-        point = plan.scenario.fleet.points_of(plan.grid.points)
-        flow = plan.grid.flow(sum_by(point, plan.schedules.uncontrolled_kw, len(plan.grid.points)))
-        extremes_by_load["uncontrolled charging"] = uncontrolled = extreme_voltages_pu(plan, flow)
+        extremes_by_load["uncontrolled charging"] = uncontrolled = extreme_voltages_pu(
+            plan, uncontrolled_flow(plan)
+        )
         for side, series in uncontrolled.items():
-            traces.append(curve(horizon, f"{side}, uncontrolled", series, "pu", VERMILION, "dot"))
+            name = f"{side}, uncontrolled"
+            traces.append(curve(horizon, name, series, "pu", VERMILION, "dot", lowest=side == "Lowest"))
     for load, extremes in extremes_by_load.items():
         if slots := int(np.isnan(extremes["Lowest"]).sum()):
             caption += f" With {load}, the power flow has no solution in {counted(slots, 'slot')}."

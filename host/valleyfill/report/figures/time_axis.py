@@ -6,40 +6,66 @@ local times would repeat an hour, or skip one, when the clocks change.
 
 import math
 from datetime import datetime
+from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
 
-from valleyfill.arrays import Floats
+from valleyfill.arrays import Floats, Ints
 from valleyfill.problem.horizon import Horizon
 from valleyfill.report.figures.base import Figure, Spec, axis_title, json_values
 from valleyfill.report.figures.colours import GREY, INK, PALE
 from valleyfill.report.formatting import format_clock_time
 
 _DAY_MIN = 24 * 60
+_MAX_STEPS = 2016  # as many slots as a plan can have
+_LONG_HOURS = 72  # on a longer horizon, lines are thinner and can be zoomed into
 _STEPS_MIN = (1, 2, 5, 10, 15, 30, 60, 120, 180, 240, 360, 720, _DAY_MIN)
 _OFFSET_STEP_MIN = 15  # every time zone's offset from UTC is a multiple of this
 
 
-def edges_h(horizon: Horizon) -> Floats:
-    """[slot + 1] Where the slots' edges lie on the axis."""
-    return (horizon.edges_s - horizon.start_s) / 3600
+def step_edges(horizon: Horizon) -> Ints:
+    """[step + 1] The slots at which a figure's steps begin, and the horizon's end.
+
+    A step is one slot, or several on a horizon so long that the page would be slow.
+    """
+    return np.append(np.arange(0, horizon.slots, math.ceil(horizon.slots / _MAX_STEPS)), horizon.slots)
 
 
-def edge_times(horizon: Horizon) -> list[str]:
-    """[slot + 1] The local time of each edge, as text."""
-    return [format_clock_time(horizon.time(slot), horizon) for slot in range(horizon.slots + 1)]
+@lru_cache(maxsize=1)
+def step_axis(horizon: Horizon) -> tuple[list[float], list[str]]:
+    """[step + 1] Where each edge lies on the axis, and its local time as text."""
+    edges = step_edges(horizon)
+    times = [format_clock_time(horizon.time(slot), horizon) for slot in edges.tolist()]
+    return json_values(edges * horizon.slot_hours, 5), times
 
 
-def curve(horizon: Horizon, name: str, series: Floats, unit: str, colour: str, dash: str = "solid") -> Spec:
-    """A value for each slot, drawn as steps, since it holds for the whole of its slot."""
-    decimals = {"pu": 4, "kW": 1, "%": 1}[unit]
+def curve(
+    horizon: Horizon,
+    name: str,
+    series: Floats,
+    unit: str,
+    colour: str,
+    dash: str = "solid",
+    *,
+    lowest: bool = False,
+) -> Spec:
+    """A value for each slot. A step of several slots has their highest value, or their `lowest`."""
+    values = (np.minimum if lowest else np.maximum).reduceat(series, step_edges(horizon)[:-1])
+    return stepped_line(name, *step_axis(horizon), values, unit, colour, dash)
+
+
+def stepped_line(
+    name: str, edges_h: list[float], times: list[str], values: Floats, unit: str, colour: str, dash: str
+) -> Spec:
+    """Each value holds from one edge to the next."""
+    decimals = {"pu": 4, "kW": 1, "A": 1, "%": 1}[unit]
     return {
         "name": name,
         "mode": "lines",
-        "x": json_values(edges_h(horizon), 5),
-        "y": json_values(np.append(series, series[-1]), decimals + 2),
-        "text": edge_times(horizon),
+        "x": edges_h,
+        "y": json_values(np.append(values, values[-1]), decimals + 2),
+        "text": times,
         "line": {"shape": "hv", "color": colour, "dash": dash, "width": 2.25 if dash == "solid" else 1.75},
         "hovertemplate": f"%{{y:,.{decimals}f}} {unit} at %{{text}}",
     }
@@ -58,9 +84,17 @@ def limit_line(horizon: Horizon, name: str, value: float) -> Spec:
 
 
 def time_figure(
-    horizon: Horizon, name: str, title: str, caption: str, traces: list[Spec], layout: Spec
+    horizon: Horizon,
+    name: str,
+    title: str,
+    caption: str,
+    traces: list[Spec],
+    layout: Spec,
+    step_value: str = "the worst of them",
 ) -> Figure:
-    """A figure whose x axis is the horizon."""
+    """A figure whose x axis is the horizon. `step_value` says what a step of several slots shows."""
+    if (slots := int(step_edges(horizon)[1])) > 1:
+        caption += f" Each step covers {slots} slots, and shows {step_value}."
     axis = axis_title(f"Local time ({horizon.zone.key})") | {
         "range": [0, horizon.slots * horizon.slot_hours],
         "unifiedhovertitle": {"text": " "},  # blank, or it would show the hours since the start
@@ -69,11 +103,17 @@ def time_figure(
         "spikedash": "solid",
     }
     axis |= time_ticks(horizon, 9)
-    common = {"xaxis": axis, "hovermode": "x unified", "shapes": _clock_changes(horizon)}
+    common: Spec = {"xaxis": axis, "hovermode": "x unified", "shapes": _clock_changes(horizon)}
+    if horizon.slots * horizon.slot_hours > _LONG_HOURS:
+        axis["fixedrange"], common["dragmode"] = False, "zoom"
+        caption += " Drag to zoom in, and double-click to zoom out."
+        for line in (trace["line"] for trace in traces if "line" in trace):
+            line["width"] = min(line["width"], 1)
     narrow = {"xaxis": axis_title("Local time") | time_ticks(horizon, 4), "height": layout.get("height", 440)}
     return Figure(name, title, caption, traces, common | layout, narrow)
 
 
+@lru_cache(maxsize=2)
 def time_ticks(horizon: Horizon, most: int) -> Spec:
     """Up to about `most` ticks at round local times. A tick also has the date or zone where that changes."""
     least_min = horizon.slots * horizon.slot_s / 60 / most
@@ -91,6 +131,7 @@ def time_ticks(horizon: Horizon, most: int) -> Spec:
     return {"tickvals": [_hours(horizon, time) for time in kept], "ticktext": labels}
 
 
+@lru_cache(maxsize=1)
 def _clock_changes(horizon: Horizon) -> list[Spec]:
     """A vertical line wherever the clocks change."""
     return [

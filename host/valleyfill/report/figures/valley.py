@@ -1,4 +1,4 @@
-"""The feeder's load through the night."""
+"""The feeder's load through the horizon."""
 
 from datetime import datetime
 
@@ -6,7 +6,8 @@ import numpy as np
 
 from valleyfill.report.figures.base import Figure, Spec, axis_title, json_values
 from valleyfill.report.figures.colours import BLUE, FAINT, GREY, INK, PALE_BLUE, VERMILION
-from valleyfill.report.figures.time_axis import curve, time_figure
+from valleyfill.report.figures.time_axis import curve, stepped_line, time_figure
+from valleyfill.report.findings import momentary_load
 from valleyfill.result import Plan
 
 _LOAD_AXIS = axis_title("Feeder load (kW)") | {"rangemode": "tozero", "tickformat": ",~f"}
@@ -34,25 +35,18 @@ def valley_figure(plan: Plan) -> Figure:
 def _momentary_curve(plan: Plan) -> Spec:
     """Where there are too many moments to draw, each stretch of time has its highest load."""
     horizon, curves = plan.scenario.horizon, plan.power or ()
-    changes_s = np.concatenate([[], *(own.time_s for own in curves)])
-    steps_kw = np.concatenate([[], *(np.diff(own.kw, prepend=0) for own in curves)])
-    order = np.argsort(changes_s)
-    times_s = np.union1d(changes_s, horizon.edges_s)
-    times_s = times_s[(times_s >= horizon.start_s) & (times_s < horizon.end_s)]
-    kw = np.append(0, steps_kw[order].cumsum())[np.searchsorted(changes_s[order], times_s, side="right")]
-    kw += plan.grid.baseline_kw[np.searchsorted(horizon.edges_s, times_s, side="right") - 1]
+    times_s, kw = momentary_load(horizon, curves, np.ones(len(curves)), plan.grid.baseline_kw)
     if len(times_s) > _MAX_MOMENTS:
         starts_s = np.linspace(horizon.start_s, horizon.end_s, _MAX_MOMENTS, endpoint=False)
         firsts = np.searchsorted(times_s, starts_s, side="right") - 1
         lasts = np.append(np.searchsorted(times_s, starts_s[1:]), len(times_s)) - 1
         times_s, kw = starts_s, np.maximum(np.maximum.reduceat(kw, firsts), kw[lasts])
     times_s = np.append(times_s, horizon.end_s)
-    trace = curve(horizon, "At each moment", kw, "kW", INK)
+    edges_h = json_values((times_s - horizon.start_s) / 3600, 5)
+    times = [f"{datetime.fromtimestamp(time_s, horizon.zone):%H:%M:%S}" for time_s in times_s.tolist()]
+    trace = stepped_line("At each moment", edges_h, times, kw, "kW", INK, "solid")
     trace["line"]["width"] = 0.75
-    return trace | {
-        "x": json_values((times_s - horizon.start_s) / 3600, 5),
-        "text": [f"{datetime.fromtimestamp(time_s, horizon.zone):%H:%M:%S}" for time_s in times_s.tolist()],
-    }
+    return trace
 
 
 def baseline_curve(plan: Plan) -> Spec:
