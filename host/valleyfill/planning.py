@@ -20,6 +20,7 @@ from valleyfill.grid.base import Grid
 from valleyfill.grid.build import build_grid
 from valleyfill.inputs.load import as_scenario
 from valleyfill.inputs.scenario import Scenario
+from valleyfill.inputs.size_limits import MAX_CELLS, MAX_PLAN_DAYS, MAX_PLAN_SLOTS, refuse_above
 from valleyfill.methods import exact
 from valleyfill.methods.base import INTERRUPTED, Outcome, Round, SolveOptions
 from valleyfill.methods.paper import spmds
@@ -52,6 +53,7 @@ def plan(
         raise InputError("max_rounds must be at least 1")
     deadline = None if deadline_s is None else time.monotonic() + deadline_s
     scenario = as_scenario(scenario)
+    _refuse_too_large(scenario)
     on_round = on_round or (lambda _: None)
     options = SolveOptions(max_rounds, deadline, on_round=on_round, objective=scenario.objective)
     grid = build_grid(scenario)
@@ -80,6 +82,17 @@ def plan_by_every_method(
             if plans[-1].outcome.stopped == INTERRUPTED:
                 raise KeyboardInterrupt
     return plans, refused
+
+
+def _refuse_too_large(scenario: Scenario) -> None:
+    horizon = scenario.horizon
+    if horizon.slots > MAX_PLAN_SLOTS or horizon.repeat_days > MAX_PLAN_DAYS:
+        raise InputError(
+            f"[horizon] is too long to be planned at once: the limit is {MAX_PLAN_SLOTS:,} slots and "
+            f'{MAX_PLAN_DAYS} days. "valleyfill run --simulate" rolls through it',
+            scenario.path,
+        )
+    refuse_above(MAX_CELLS, len(scenario.fleet.charger) * horizon.slots, "stays times slots", scenario.path)
 
 
 def _plan_centrally(scenario: Scenario, grid: Grid, hardware: Hardware, options: SolveOptions) -> Plan:

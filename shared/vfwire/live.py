@@ -1,7 +1,8 @@
 """The requests of a live run, as `struct` layouts. docs/outputs.md explains each field.
 
-A night is identified by its start, in the host's seconds. A board only compares and subtracts those ids.
-Every other time is a duration, so the epoch of the board's own clock never matters.
+The window of slots that a board holds is called a night here. It is identified by its start, in the host's
+seconds. A board only compares and subtracts those ids. Every other time is a duration, so the epoch of the
+board's own clock never matters.
 """
 
 POLL = 0x20
@@ -16,13 +17,15 @@ DESCRIBE = 0x27
 DETAILED_POLL = 0x28  # as POLL, with a longer reply; it also makes each allowance a ceiling on power
 DRIVER_OPTIONS = 0x29
 WATCH = 0x2A  # lets simulated time pass, and reports what the car drew
+ROLLING_REPLAN = 0x2B  # as REPLAN, but a stay that outlasts the window owes only a part of its need in it
 
 # night, slot_ms, slots, now_ms, local time of day at the night's start, when the clocks change, by how much
 POLL_LAYOUT = "<IIHqiii"
 STATUS_LAYOUT = "<BIII"  # the reply to POLL: flags, draw_w, fallback_w, watts for each amp
 # The reply to DETAILED_POLL is a status and then: more flags, the code of the output's fault, the stay's
-# number, starts left, the night's need in Wh, the departure in s from its start, max_w, min_w, spare_w
-DETAILS_LAYOUT = "<BBBBIiIII"
+# number, starts left, its need in Wh, the part of that which came before this window, the departure in s from
+# the window's start, max_w, min_w, spare_w
+DETAILS_LAYOUT = "<BBBBIIiIII"
 # The reply to DESCRIBE: least current and step of current, in tenths of an amp; phases; most slots; and the
 # milliseconds until a car follows an increase
 DESCRIPTION_LAYOUT = "<HHBHH"

@@ -99,7 +99,7 @@ def test_a_charger_may_join_a_journal_but_not_leave_it(tmp_path):
     with open_journal(tmp_path, durable=False) as journal:
         journal.bind({"horizon": "of a start that failed"}, {"c": "near"})
         journal.bind({"horizon": 1}, {"a": "near"})
-        journal.write("nights", [(0, "{}")])
+        journal.write("nights", [(0, "{}", 1)])
         journal.bind({"horizon": 1}, {"a": "near", "b": "far"})
         with pytest.raises(InputError, match="differs in its chargers"):
             journal.bind({}, {"a": "near"})
@@ -115,7 +115,7 @@ def test_a_second_coordinator_is_refused(folder):
 
 @pytest.mark.parametrize(
     ("statement", "message"),
-    [("PRAGMA user_version = 3", "version 3"), ("PRAGMA application_id = 7", "not a valleyfill journal")],
+    [("PRAGMA user_version = 4", "version 4"), ("PRAGMA application_id = 7", "not a valleyfill journal")],
 )
 def test_a_newer_or_foreign_journal_is_refused(folder, statement, message):
     rehearse(folder)

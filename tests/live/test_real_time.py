@@ -1,6 +1,7 @@
 """A real run's timing, and its passage from night to night, on simulated boards and a stepped clock."""
 
 from contextlib import contextmanager
+from dataclasses import replace
 from datetime import timedelta
 
 import pytest
@@ -11,7 +12,7 @@ from valleyfill.chargers.hardware import Hardware
 from valleyfill.errors import InputError
 from valleyfill.inputs.load import load_scenario
 from valleyfill.live import run as real_run
-from valleyfill.live.nights import drivers_on, nth_night
+from valleyfill.live.drivers import Drivers, with_later_stays
 from valleyfill.live.options import RunOptions
 from valleyfill.simulation.events import Event, LinkChange, driver_events
 from valleyfill.simulation.rehearsal import simulate
@@ -24,9 +25,11 @@ class SteppedSite:
 
     def __init__(self, folder, monkeypatch):
         self.folder, self.scenario, self.saved = folder, load_scenario(folder), []
-        fleet, own = self.scenario.fleet, self.scenario.horizon
-        nights = [nth_night(own, number) for number in range(3)]
-        self.events = [e for night in nights for e in driver_events(drivers_on(fleet, own, night), night)]
+        own, drivers = self.scenario.horizon, Drivers(with_later_stays(self.scenario), [2])
+        always = replace(drivers.span(0), start_s=own.start_s - 24 * HOUR, slots=10)
+        self.events = [
+            event for number in range(3) for event in driver_events(drivers.of_night(number), always)
+        ]
         self.start_s = own.start_s
         monkeypatch.setattr(real_run, "connect", self._connect)
         monkeypatch.setattr(real_run, "WallClock", lambda *_: self)
@@ -44,8 +47,8 @@ class SteppedSite:
     def step_s(self, into_s):
         return 570 if into_s % 600 == 0 else 30
 
-    def polls(self, night, _interval_s, stop, _next_s):
-        while self._now_s < min(night.end_s, self._to_s):
+    def polls(self, _window, until_s, _interval_s, stop, _next_s):
+        while self._now_s < min(until_s, self._to_s):
             yield
             self._now_s += self.step_s(self._now_s - self.start_s)
             self._catch_up()
@@ -80,7 +83,7 @@ def test_a_night_that_ended_unattended_is_read_from_the_boards(tmp_path, monkeyp
     site.run(23, 50, nights=1)
     (_, _), (first, first_folders), (second, second_folders) = site.saved
     assert [first_folders[1].name, second_folders[1].name] == ["2026-01-15", "2026-01-16"]
-    assert [first.grid.baseline_kw[0], second.grid.baseline_kw[0]] == approx([45, 40.5])
+    assert [first.grid.baseline_kw[-12], second.grid.baseline_kw[-12]] == approx([45, 40.5])
     assert [first.schedules.kw.sum(), second.schedules.kw.sum()] == approx([20, 20], abs=0.02)
 
 
@@ -97,7 +100,8 @@ def test_a_board_that_misses_the_nights_end_is_read_when_it_returns(tmp_path, mo
     assert at_the_end.schedules.silent == ("ev",)
     assert later.ok
     assert later.schedules.kw.sum() == approx(20, abs=0.02)
-    assert not folders  # the next night has not begun, and must not displace this one's results
+    # The next night has not begun, so the hours before it must not displace this one's results.
+    assert folders == [tmp_path / "out" / "nights" / "2026-01-16"]
 
 
 @pytest.mark.parametrize("departure", [4, 6.5], ids=["gone", "about to leave"])

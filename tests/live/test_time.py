@@ -44,14 +44,15 @@ def test_no_night_is_an_hour_off_when_the_clocks_change(tmp_path, start, last_ho
     folder = street(tmp_path, [car("ev", kwh=20)], start=datetime.fromisoformat(f"{start} 20:00"))
     rehearse(folder, nights=3, saved=saved)
     horizons = [night.scenario.horizon for night, _ in saved]
-    assert [(night.time(0).hour, night.time(12).hour) for night in horizons] == [
+    assert [(day.time(day.slots - 12).hour, day.time(day.slots).hour) for day in horizons] == [
         (20, 8),
         (20, last_hour),
         (20, 8),
     ]
+    assert [day.start_s for day in horizons[1:]] == [day.end_s for day in horizons[:-1]]
     for night, _ in saved:
         assert night.ok, night.problems
-        assert night.schedules.kw == approx(saved[0][0].schedules.kw, abs=0.05)
+        assert night.schedules.kw[:, -12:] == approx(saved[0][0].schedules.kw, abs=0.05)
 
 
 @pytest.mark.parametrize("set_by_s", [86400, -3600])

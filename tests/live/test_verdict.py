@@ -4,7 +4,7 @@ import csv
 import sqlite3
 from contextlib import closing
 from dataclasses import replace
-from datetime import datetime, timedelta
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +12,7 @@ import pytest
 from pytest import approx
 
 import valleyfill
-from tests.live.street import START, car, fault, rehearse, street, write_baseline
+from tests.live.street import car, fault, rehearse, street
 from tests.report.helpers import save_report
 from valleyfill.assessment import assess
 from valleyfill.assessment.moments import check_moments
@@ -22,6 +22,7 @@ from valleyfill.chargers.model import backend as model_backend
 from valleyfill.chargers.requests import Acknowledged, MeterRecord, Status
 from valleyfill.grid.build import build_grid
 from valleyfill.live import run as live_run
+from valleyfill.live.drivers import Drivers
 from valleyfill.live.options import RunOptions, run_identity
 from valleyfill.live.rehearsed_night import PowerChange, RehearsedNight
 from valleyfill.problem.power_curve import PowerCurve, Source
@@ -58,6 +59,7 @@ class ScriptedNight:
         hardware = Hardware() if self.simulate else Hardware(ports=("scripted",))
         options = RunOptions(out=self.folder / "out", hardware=hardware, simulate=self.simulate)
         run = live_run.Run(scenario, options, lambda *_: None, lambda _: None)
+        run.drivers = Drivers(scenario, [0]) if self.simulate else None
         with run.hold_journal(run_identity(scenario, options)):
             return run.run_nights(self, self, 1, observe)
 
@@ -184,7 +186,7 @@ def test_the_moments_agree_with_a_power_flow_of_each(tmp_path, model):
         for limit, least in zip(grid.limits, np.min(headroom, axis=0), strict=True)
         if least < -limit.momentary_tolerance
     }
-    found = check_moments(grid, horizon, point, curves, horizon.start_s).violations
+    found = check_moments(grid, horizon, point, curves).violations
     assert worst and {v.limit.name: v.value for v in found} == approx(worst, rel=1e-3)
 
 
@@ -227,28 +229,6 @@ def test_an_overload_that_no_poll_saw_is_found_in_the_meters(scripted):
 # All hours
 
 
-@pytest.mark.parametrize("scaled", ["", "peak_kw = 22.5\n"])
-def test_cars_that_draw_before_the_horizon_are_checked_against_those_hours(scripted, tmp_path, scaled):
-    site = scripted(lambda _, s: {"draw_w": 4000 * (s < -60)}, from_s=-1800)
-    write_baseline(tmp_path, [1] + [0.5] * 4, START - timedelta(minutes=15), 15)
-    toml = tmp_path / "scenario.toml"
-    toml.write_text(toml.read_text().replace("[fleet]", scaled + "[fleet]"))
-    night = site.run()
-    [violation] = night.violations
-    assert (violation.value, f"{violation.time:%H:%M}") == (approx(57), "19:45")
-    assert night.summary["live"]["unchecked_kwh"] == approx(3)  # the file has nothing for 19:30
-    assert any("3.00 kWh outside the horizon is unchecked" in note for note in night.notes)
-
-
-def test_the_fallback_fits_the_evening_peak_before_the_horizon(tmp_path):
-    cars = [car(name, "near", (-2, 4), kwh=20, kw=11) for name in "abc"]
-    street(tmp_path, cars, factors=[0.5] * 4, limit_kw=56)
-    write_baseline(tmp_path, [1, 1] + [0.5] * 4, START - timedelta(hours=2))
-    night = rehearse(tmp_path)
-    assert night.ok, night.problems
-    assert any("would draw 16.56 kWh at their fallback" in note for note in night.notes)  # two cars at 6 A
-
-
 def test_stays_beyond_the_horizon_are_reported(tmp_path):
     night = rehearse_fault("stay-past-end", tmp_path)
     assert [(car["id"], car["unmet_kwh"]) for car in night.summary["unmet"]] == [
@@ -256,7 +236,7 @@ def test_stays_beyond_the_horizon_are_reported(tmp_path):
         ("noon", 20),
     ]
     [problem] = night.problems
-    assert "48.00 kWh" in problem and "[horizon] slots" in problem
+    assert "48.00 kWh" in problem and "[horizon] slots, or --nights" in problem
 
 
 def test_a_real_car_that_stays_past_the_horizon_is_reported(scripted):

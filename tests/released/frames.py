@@ -224,10 +224,10 @@ class Recorder(Server):
         return [joules(payload)[:-2] for payload in self.payloads(Kind.METER | REPLY)]
 
     def granted_kw(self):
-        """The slot and the power of each entry of each GRANT so far, up to the end of its lease."""
+        """The window, the slot and the power of each entry of each GRANT so far, up to the end of its lease."""
         for payload in self.payloads(Kind.GRANT):
-            first, lease, unit_w = struct.unpack_from("<4xHH4xH", payload)
+            night_s, first, lease, unit_w = struct.unpack_from("<IHH4xH", payload)
             for slot, (units,) in zip(
                 range(first, lease), struct.iter_unpack("<H", payload[14:]), strict=False
             ):
-                yield slot, units * unit_w / 1000
+                yield night_s, slot, units * unit_w / 1000

@@ -54,8 +54,7 @@ def test_a_real_night_that_has_ended_since_is_closed_with_its_energy(tmp_path, k
         TODAY.emulate(V1 / "quick", keys, ports=2) as [_, port],
         TODAY.start("run", V1 / "quick", "--out", out, "--port", port, "--keys", keys) as run,
     ):
-        # A run that is stopped just as a night ends exits by that night's verdict, so wait for the next one.
-        wait_until(lambda: run.stderr.count("the night from") == 2, run)
+        wait_until(lambda: "the cars drew" in run.stderr, run)
         run.stop()
     summary = read_json(night / "summary.json")
     assert_has_keys(summary["live"], read_json(V1 / "real_run" / "summary.json")["live"])
@@ -68,15 +67,17 @@ def test_a_journal_of_version_1_is_migrated_with_all_that_it_holds(tmp_path):
 
     def contents():
         with closing(sqlite3.connect(out / "journal.sqlite")) as journal:
-            tables = "run", "nights", "baselines", "allowances", "meters", "stays"
-            rows = [row[:7] for table in tables for row in journal.execute(f"SELECT * FROM {table}")]
+            columns = {"run": 2, "nights": 2, "baselines": 3, "allowances": 5, "meters": 6, "stays": 7}
+            rows = [
+                row[:n] for table, n in columns.items() for row in journal.execute(f"SELECT * FROM {table}")
+            ]
             return journal.execute("PRAGMA user_version").fetchone(), rows
 
     version, rows = contents()
     for _ in range(2):
         with open_journal(out, durable=False):
             pass
-    assert (version, contents()) == ((1,), ((2,), rows))
+    assert (version, contents()) == ((1,), ((3,), rows))
 
 
 def move_night(journal, start):
@@ -107,7 +108,9 @@ def test_a_real_night_under_way_goes_on_beside_a_silent_board(tmp_path, keys):
             wait_until(lambda: any(map(any, port.metered_joules())), run)
             run.stop()
 
-    reserved_kw = np.frombuffer(allowance, "<f8")
-    assert max(kw + reserved_kw[slot] for slot, kw in port.granted_kw()) <= QUICK_HEADROOM_KW + 0.01
+    reserved_kw = dict(enumerate(np.frombuffer(allowance, "<f8")))
+    for window_s, slot, kw in port.granted_kw():
+        of_the_night = slot + round((window_s - start.timestamp()) / QUICK_SLOT_S)
+        assert kw + reserved_kw.get(of_the_night, 0) <= QUICK_HEADROOM_KW + 0.01
     assert sums(out, "id")["ev1"] == approx(sums(V1 / "real_run", "id")["ev1"], abs=1e-3)
     assert sums(out, "id")["ev2"] > 0

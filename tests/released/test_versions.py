@@ -94,7 +94,7 @@ def test_a_real_run(setup, tmp_path):
     summary = read_json(out / "summary.json")
     assert summary["live"]["replans"] > 0 and summary["rounds"] > 0
     # In slots this short, a poll's delay shifts metered energy between slots. So the grants are checked.
-    assert 1.5 < max(kw for _, kw in port.granted_kw()) <= QUICK_HEADROOM_KW + 0.01
+    assert 1.5 < max(kw for *_, kw in port.granted_kw()) <= QUICK_HEADROOM_KW + 0.01
     metered_joules = max(map(sum, port.metered_joules()))
     assert sums(out, "id") == approx({"ev1": metered_joules / 1000 / QUICK_SLOT_S}, abs=0.01)
 

@@ -1,6 +1,7 @@
 """The faults file, the events that it gives, and where the simulated clock stops for them."""
 
 import math
+from dataclasses import replace
 from threading import Event
 
 import numpy as np
@@ -12,6 +13,7 @@ from valleyfill.chargers.hardware import Hardware
 from valleyfill.chargers.simulated_events import CarBehaviour, DriverOptions, EquipmentState, Plug
 from valleyfill.errors import InputError
 from valleyfill.inputs.load import load_scenario
+from valleyfill.live.drivers import Drivers
 from valleyfill.simulation.clock import SimulatedClock
 from valleyfill.simulation.events import driver_events
 from valleyfill.simulation.fault_file import read_faults
@@ -119,12 +121,12 @@ def test_the_clock_stops_for_whatever_a_real_run_would_act_on(scenario, script):
     night, fleet = scenario.horizon, scenario.fleet
     text = fault("unplug", ids=["b"], at="20:10") + fault("timer_car", ids=["c"], until="20:30")
     with simulate(fleet, night.slots, Hardware(), output="pilot") as simulator:
-        clock = SimulatedClock(simulator, fleet, night, script(text), night.start_s, "pilot")
+        clock = SimulatedClock(simulator, Drivers(scenario, [0]), night, script(text), night.start_s, "pilot")
 
         def next_s():
             return night.start_s + 2501 if clock.now() < night.start_s + 2501 else math.inf
 
-        stops_s = [clock.now() - night.start_s for _ in clock.polls(night, 10, Event(), next_s)]
+        stops_s = [clock.now() - night.start_s for _ in clock.polls(night, night.end_s, 10, Event(), next_s)]
     assert stops_s == sorted(set(stops_s)) and len(stops_s) < 50
     assert {610, 790, 1810, 2510, 3600, 3610} <= set(stops_s)
 
@@ -134,9 +136,11 @@ def test_the_clock_stops_soon_after_a_board_has_found_its_car_full(scenario, scr
     night, fleet = scenario.horizon, scenario.fleet.select(np.array([1]))
     faults = script(fault("full_car", ids=["b"], kwh=1))
     with simulate(fleet, night.slots, Hardware(chargers=chargers), output="openevse") as simulator:
-        clock = SimulatedClock(simulator, fleet, night, faults, night.start_s, "openevse")
+        clock = SimulatedClock(
+            simulator, Drivers(replace(scenario, fleet=fleet), [0]), night, faults, night.start_s, "openevse"
+        )
         site, stops = BenchSite(simulator, fleet), []
-        for _ in clock.polls(night, 2, Event(), lambda: math.inf):
+        for _ in clock.polls(night, night.end_s, 2, Event(), lambda: math.inf):
             stops.append((clock.now(), site.poll(night, clock.now()).full[0]))
             site.grant(night, grants_of(night, [], lease=0, fallback_kw=7.36))
         [(_, full_s)] = clock.observe(night).full

@@ -55,7 +55,7 @@ def play(bench, slots, *events):
 
 def changes(bench):
     """Rows of seconds from the night's start, and kW."""
-    power, _ = bench.simulator.trace.of_night(bench.night)
+    power, _ = bench.simulator.trace.since(bench.night.start_s)
     return np.array(power["ev"]) - [bench.night.start_s, 0]
 
 
@@ -109,7 +109,7 @@ def test_a_car_follows_late_in_steps_of_current_and_is_full_at_its_need(charger,
     assert kw_at(bench, 0.1, 0.5, 1.1, 1.5, 7) == approx([0, kw, kw, 11.04, 0])
     assert true_kwh(bench) == approx(1, abs=0.001)
     assert bench.drawn().sum() * SLOT_S / 3600 == approx(1, abs=0.02)
-    [(_, full_s)] = bench.simulator.trace.of_night(bench.night)[1]
+    [(_, full_s)] = bench.simulator.trace.since(bench.night.start_s)[1]
     assert full_s - bench.night.start_s == approx(changes(bench)[-1, 0])
 
 

@@ -109,7 +109,7 @@ def test_a_simulated_car_reports_every_change_of_a_long_wait(hardware):
         bench.now(CarBehaviour, delay_s=30)
         bench.commit([1, 2, 3, 4, 3, 2, 5, 5])
         bench.to(8, At(bench.at(7.5), 0, PowerCut(100)))
-    power, _ = bench.simulator.trace.of_night(bench.night)
+    power, _ = bench.simulator.trace.since(bench.night.start_s)
     assert [(time_s - bench.at(0), kw) for time_s, kw in power["ev"]] == [
         *[(30, 1), (930, 2), (1830, 3), (2730, 4)],
         *[(3600, 3), (4500, 2), (5430, 5), (6750, 0)],
@@ -126,4 +126,4 @@ def test_a_board_that_cannot_report_its_draw_is_left_out_and_still_charges():
     bench.commit([2])
     bench.to(8)
     assert bench.drawn()[0] == approx(2)
-    assert bench.simulator.trace.of_night(bench.night) == ({}, [])
+    assert bench.simulator.trace.since(bench.night.start_s) == ({}, [])

@@ -67,8 +67,11 @@ class CarDemand(ScheduleFollower):
         granted_j = self.night.granted_j(min(until_ms, stay.leave_ms), self.output.rise_ms) * stay.scheduled
         return max(stay.remaining_j() - granted_j * stay.uptake_percent // 100, 0)
 
-    def _needs(self, from_ms: int) -> "list[Need]":
-        """For the planner: the energy that will still be missing at that time, if there is any to plan."""
+    def _needs(self, from_ms: int, rolls: bool) -> "list[Need]":
+        """For the planner: the energy that will still be missing at that time, if there is any to plan.
+
+        If the window `rolls` and the stay outlasts it, the need is shared in proportion to the time.
+        """
         night, stay = self.night, self.stay
         need_j = self._short_j(from_ms) * 100 // stay.uptake_percent  # a car that takes less is offered more
         max_w, min_w = self._max_w(), self._min_w()
@@ -76,18 +79,19 @@ class CarDemand(ScheduleFollower):
             self._wants_energy() and need_j > NEGLIGIBLE_J and from_ms < stay.leave_ms and min_w <= max_w
         ):
             return []
-        leave_ms = stay.leave_ms - self._top_up_ms()
+        leave_ms, end_ms = stay.leave_ms - self._top_up_ms(), night.slots * night.slot_ms
         part_ms = leave_ms % night.slot_ms
         # Under a ceiling a car holds its power for the whole of a slot, however soon it leaves. So the slot
         # that it leaves in is planned as a whole one, and only if it nearly is or the others are not enough.
-        if night.is_ceiling and part_ms and leave_ms < night.slots * night.slot_ms:
+        if night.is_ceiling and part_ms and leave_ms < end_ms:
             leave_ms -= part_ms
             if 64 * part_ms > 63 * night.slot_ms or 1000 * need_j > max_w * (leave_ms - from_ms):
                 leave_ms += night.slot_ms
                 need_j += min(max_w, 1000 * need_j // part_ms) * (night.slot_ms - part_ms) // 1000
         running, night_ms = self._running(), 1000 * night.id
-        starts = self._starts_left() - (
-            night.is_ceiling and not (stay.starts or running)
-        )  # one is for a trial
+        # One start is kept for a trial, and one for the part of the need that a later window is to serve.
+        starts = self._starts_left() - (night.is_ceiling and not (stay.starts or running))
+        if rolls and leave_ms > end_ms and starts + running > 1:
+            need_j, starts = need_j * (end_ms - from_ms) // (leave_ms - from_ms), starts - 1
         rates_kw = max_w / 1e3, min_w / 1e3
         return [Need(night_ms + from_ms, night_ms + leave_ms, need_j / 3.6e6, *rates_kw, starts, running)]

@@ -1,4 +1,6 @@
-"""The board's clock, the power that it is allowed in each slot of the night, and the energy that was drawn.
+"""The board's clock, the power that it is allowed in each slot of its window, and the energy that was drawn.
+
+As in the wire format, that window is called a night.
 
 Times are milliseconds from the night's start. After a restart the clock runs on from its stored value. It is
 then only a lower bound on the true time, and `synced` is false until the host has sent the time.
@@ -127,18 +129,24 @@ class NightState:
             self.pending_from_ms = end_ms
 
     def begin(self, night_id: int, slot_ms: int, slots: int, overdue_j: int) -> None:
-        """Keep this night's final reading, and go on to another night, which has no schedule yet."""
-        later_ms = (night_id - self.id) * 1000
+        """Keep this night's final reading, and go on to another. If that is a later one, the window rolls:
+        the slots that both have keep their allowance, and the new ones get the fallback.
+        """
+        later_ms, shift = (night_id - self.id) * 1000, self.slots
+        if self.is_ceiling and later_ms > 0 and slot_ms == self.slot_ms:
+            shift = min((later_ms + slot_ms // 2) // slot_ms, shift)
         self.spread_pending(later_ms)
         self.now_ms -= later_ms
         self.pending_from_ms -= later_ms
         self.pending_to_ms -= later_ms
         self.last_id, self.last_reading = self.id, self.reading(overdue_j)
         self.id, self.slot_ms, self.slots = night_id, slot_ms, slots
-        self.lease = self.outside_j = self.unmet_j = 0
+        self.lease = min(max(self.lease - shift, 0), slots)
+        self.outside_j = self.unmet_j = 0
         self.estimated = False
         self.drawn_j = array("I", [0] * slots)
-        self.allowed_w = array("I", [self.fallback_w] * slots)
+        self.allowed_w = self.allowed_w[shift : shift + slots]
+        self.allowed_w.extend(array("I", [self.fallback_w] * (slots - len(self.allowed_w))))
 
     def _add_to_slot(self, slot: int, joules: int) -> None:
         self.drawn_j[slot] = min(self.drawn_j[slot] + joules, _U32_MAX)

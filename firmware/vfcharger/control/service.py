@@ -50,8 +50,8 @@ class ControlService(CarDemand):
             return self._meter(*unpack_request(live.NIGHT_LAYOUT, payload))
         if kind == live.DESCRIBE and not len(payload):
             return self._describe()
-        if kind == live.REPLAN:
-            self._replan(*unpack_request(live.SLOT_LAYOUT, payload))
+        if kind in (live.REPLAN, live.ROLLING_REPLAN):
+            self._replan(kind != live.REPLAN, *unpack_request(live.SLOT_LAYOUT, payload))
         elif kind in (live.LOWER, live.GRANT):
             self._set_allowance(payload, kind == live.GRANT)
         elif kind == live.DRIVER:
@@ -166,7 +166,8 @@ class ControlService(CarDemand):
             self.output.fault,
             stay.number,
             self._starts_left(),
-            max(stay.need_j - stay.earlier_j, 0) // 3600 * stay.plugged,
+            stay.need_j // 3600 * stay.plugged,
+            stay.earlier_j // 3600,
             stay.leave_ms // 1000 * stay.plugged,
             self._max_w(),
             self._min_w(),
@@ -192,8 +193,10 @@ class ControlService(CarDemand):
             night.begin(night_id, slot_ms, slots, self._overdue_j())
             stay.leave_ms -= later_ms
             stay.earlier_j = max(stay.delivered_j - night.pending_j, 0)  # what is pending is this night's
-            stay.scheduled, self.boosted_slot, changed = False, -1, True
-            stay.mark_stale()
+            self.boosted_slot, changed = -1, True
+            if not night.lease:
+                stay.scheduled = False
+                stay.mark_stale()
         night.spread_pending()
         self._resolve_departure()
         return changed
@@ -211,12 +214,12 @@ class ControlService(CarDemand):
         overdue = stay.leave_day_s < 0 and night.now_ms >= min(stay.leave_ms, night.slots * night.slot_ms)
         return self._unmet_j() if overdue else 0
 
-    def _replan(self, night_id: int, first_slot: int) -> None:
+    def _replan(self, rolls: bool, night_id: int, first_slot: int) -> None:
         """Give the planner the energy that will still be missing when `first_slot` begins."""
         night, stay = self.night, self.stay
         if night_id != night.id or not night.synced:
             raise Refusal(live.WRONG_NIGHT)
-        self.planner.stays = self._needs(first_slot * night.slot_ms)
+        self.planner.stays = self._needs(first_slot * night.slot_ms, rolls)
         stay.replanning = True
 
     def _set_allowance(self, payload: "bytes | memoryview", may_raise: bool) -> None:

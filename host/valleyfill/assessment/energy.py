@@ -1,5 +1,6 @@
 """What drivers asked for and did not get. All energy is counted at the grid."""
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -7,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from valleyfill.arrays import Bools, Floats
-from valleyfill.chargers.model.projection import fill_in_order
 from valleyfill.problem.fleet import Fleet
 from valleyfill.problem.horizon import Horizon
 from valleyfill.result import Unmet
@@ -29,10 +29,22 @@ class Loss(NamedTuple):
     causes: tuple[str, ...]
 
 
-def uncontrolled_kw(fleet: Fleet, horizon: Horizon) -> Floats:
-    """[charger, slot] At full rate from each arrival."""
-    need = fleet.need_kwh(horizon) / horizon.slot_hours
-    return fleet.by_charger(fill_in_order(fleet.cap_kw(horizon), need))
+def mean_kw(fleet: Fleet, horizon: Horizon, from_s: Floats, to_s: Floats) -> Floats:
+    """[charger, slot] The mean power if each car draws its rating between these times [stay]."""
+    ends = (np.array([from_s, np.maximum(to_s, from_s)]) - horizon.start_s) / horizon.slot_s
+    ends = ends.clip(0, horizon.slots)
+    kw = np.zeros((len(fleet.ids), horizon.slots))
+    for charger, max_kw, first, last in zip(fleet.charger, fleet.max_kw, *ends.tolist(), strict=True):
+        edges = np.arange(int(first), math.ceil(last) + 1)
+        kw[charger, edges[:-1]] += max_kw * np.diff(edges.clip(first, last))
+    return kw
+
+
+def uncontrolled_kw(fleet: Fleet, horizon: Horizon, served: Horizon | None = None) -> Floats:
+    """[charger, slot] At full rate from each arrival. The stays are cut to `served`, or else to `horizon`."""
+    from_s = np.maximum(fleet.arrival_s, (served or horizon).start_s)
+    hours = fleet.need_kwh(served or horizon) / fleet.max_kw.clip(min=1e-30)
+    return mean_kw(fleet, horizon, from_s, from_s + 3600 * hours)
 
 
 def shortfall_kwh(fleet: Fleet, need_kwh: Floats, present: Bools, drawn_kwh: Floats) -> Floats:

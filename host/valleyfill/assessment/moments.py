@@ -31,10 +31,8 @@ class MomentVerdict(NamedTuple):
     longest_s: float  # the longest time for which any limit was passed, be it a violation or not
 
 
-def check_moments(
-    grid: Grid, horizon: Horizon, point: Ints, curves: Sequence[PowerCurve], from_s: float
-) -> MomentVerdict:
-    """`point` and `curves` are [charger]. What the baseline alone does before `from_s` is not counted."""
+def check_moments(grid: Grid, horizon: Horizon, point: Ints, curves: Sequence[PowerCurve]) -> MomentVerdict:
+    """`point` and `curves` are [charger]."""
 
     def solve(point_kw: Floats) -> Floats:
         return grid.headroom(point_kw) if grid.linear else grid.flow(point_kw).headroom(grid.limits)
@@ -52,8 +50,7 @@ def check_moments(
     for slot, estimate in estimates.items():
         headroom, edges_s = estimate.headroom()[0], estimate.load.edges_s
         by_cars = ~(headroom >= no_cars[estimate.limits, slot, None] - estimate.tolerance)
-        counted = passed[slot] & (by_cars | (edges_s[:-1] >= from_s))
-        for row, first, end in _runs(counted):
+        for row, first, end in _runs(passed[slot]):
             worst = first + int(headroom[row, first:end].argmin())
             span_s, is_baseline = (edges_s[first], edges_s[end]), not by_cars[row, first:end].any()
             worst_at = is_baseline, headroom[row, worst], edges_s[worst]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from valleyfill.arrays import Floats, Ints
+from valleyfill.assessment.energy import mean_kw
 from valleyfill.assessment.limits import BINDING
 from valleyfill.grid.base import Grid
 from valleyfill.methods.base import Outcome, tolerances
@@ -41,7 +42,7 @@ def limit_causes(
     if not len(short):
         return []
     fleet, kw = fleet.select(short), kw[short]
-    cap_kw, point = fleet.by_charger(fleet.cap_kw(horizon)), fleet.points_of(grid.points)
+    cap_kw, point = mean_kw(fleet, horizon, fleet.arrival_s, fleet.departure_s), fleet.points_of(grid.points)
     tolerance = tolerances(grid)[:, None]
     left = headroom / tolerance
     # Neighbouring voltages bind together, so a limit counts for more the less headroom it has.

@@ -11,8 +11,9 @@ charger stores a change before it replies. So the capacity to reserve for a char
     `Grant` is about to be sent       the greater of what was reserved and the new allowance
     `Grant` was answered              the new allowance
 
-A slot that has already begun keeps the greater of the two. `night_s` names a night by its start, in whole
-seconds since the epoch. Every request but `Simulate` and `Watch` may be repeated without harm.
+A slot that has already begun keeps the greater of the two. The window of slots that a charger holds is called
+a night here, as in the wire format, and `night_s` names it by its start, in whole seconds since the epoch.
+Every request but `Simulate` and `Watch` may be repeated without harm.
 """
 
 from collections.abc import Mapping
@@ -42,6 +43,9 @@ class Refused:
     reason: str  # completes a sentence that begins with the charger's id
 
 
+OTHER_WINDOW = Refused("does not hold the window that the request names")
+
+
 @dataclass(frozen=True)
 class Capabilities:
     """What a charger can do. The defaults are what to assume of one that cannot say."""
@@ -52,6 +56,7 @@ class Capabilities:
     periods: Count | None = None  # the most slots that it stores an allowance for
     discharges: bool = False
     rise_s: Amount = 20.0  # a car follows an increase this long after it was due
+    rolls: bool = False  # it keeps its allowance when it is polled with a later window
 
 
 @dataclass(frozen=True)
@@ -80,7 +85,8 @@ class Status:
     fault_cause: str = ""  # a sentence without its full stop, such as "the stop button was pressed"
     stay_number: Count = 0  # differs from that of the car before
     starts_left: Count = 0  # how often the car may still be started
-    need_wh: Count = 0  # all that its driver asks for, less what the car got before this night
+    need_wh: Count = 0  # all that its driver asks for
+    earlier_wh: Count = 0  # what the car had got of that when the charger took this window
     leave_s: int = 0  # when its driver says that it leaves, from the night's start
     max_w: Count = 0  # the range of power that suits both the charger and the car
     min_w: Count = 0
@@ -91,7 +97,8 @@ class Status:
 class Poll(Request[Status]):
     """Tell the charger the time, and ask how it is.
 
-    If the night is new to it, it drops the last night's schedule and has its fallback in every slot.
+    If the window is new to it, it begins a new meter record. A charger that `rolls` keeps its allowance for
+    the slots that the two windows share. Any other has its fallback in every slot.
     """
 
     night: Horizon
@@ -124,6 +131,7 @@ class PrepareReplan(Request[Acknowledged]):
 
     night_s: Count
     first_slot: Count
+    rolls: bool | None = None  # later windows will follow, so a longer stay owes this one only a part
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,11 @@ MAX_ROWS = 1_000_000  # in one table
 MAX_TABLE_CELLS = 20_000_000  # a table's rows times its columns
 MAX_NODES = 200_000
 MAX_STAYS = 500_000  # within the horizon
-MAX_SLOTS = 2_016  # a week of 5-minute slots
-MAX_DAYS = 31
-MAX_CELLS = 50_000_000  # stays times slots, and nodes times slots: the size of the planner's arrays
+MAX_SLOTS = 105_408  # a year of 5-minute slots
+MAX_DAYS = 366
+MAX_PLAN_SLOTS = 2_016  # a week of them; a plan holds all its slots at once, and a run only a window
+MAX_PLAN_DAYS = 31
+MAX_CELLS = 50_000_000  # nodes or chargers times slots, and in a plan stays times slots
 
 
 def refuse_above(limit: int, count: int, what: str, path: Path) -> None:

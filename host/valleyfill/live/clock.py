@@ -33,9 +33,9 @@ class Clock(Protocol):
         """Seconds since the epoch."""
 
     def polls(
-        self, night: Horizon, interval_s: float, stop: Event, next_s: Callable[[], float]
+        self, window: Horizon, until_s: float, interval_s: float, stop: Event, next_s: Callable[[], float]
     ) -> Iterator[None]:
-        """Lets time pass, and yields whenever a poll is due. It ends with the night, or on `stop`.
+        """Lets time pass, and yields whenever a poll is due. It ends at `until_s`, or on `stop`.
 
         A clock may skip polls at which nothing has changed, but not the first from the time `next_s()` on.
         """
@@ -67,10 +67,10 @@ class WallClock:
         return self._now_s
 
     def polls(
-        self, night: Horizon, interval_s: float, stop: Event, next_s: Callable[[], float]
+        self, window: Horizon, until_s: float, interval_s: float, stop: Event, next_s: Callable[[], float]
     ) -> Iterator[None]:
-        while not stop.is_set() and self.now() < night.end_s:
+        while not stop.is_set() and self.now() < until_s:
             yield
-            due_s = min(self.now() + interval_s, night.end_s)
+            due_s = min(self.now() + interval_s, until_s)
             while not stop.is_set() and (left_s := due_s - self.now()) > 0:
                 time.sleep(min(left_s, _SLEEP_S))  # a signal handler must not set an Event that is waited on

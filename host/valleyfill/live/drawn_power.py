@@ -6,7 +6,7 @@ import numpy as np
 
 from valleyfill.arrays import Bools, Floats
 from valleyfill.live.clock import poll_interval_s
-from valleyfill.live.window_record import WindowRecord
+from valleyfill.live.period_record import PeriodRecord
 from valleyfill.problem.fleet import Fleet
 from valleyfill.problem.horizon import Horizon
 from valleyfill.problem.power_curve import PowerCurve, Source
@@ -23,8 +23,8 @@ class DrawnPower:
     exact: Bools  # [charger] whether these are a rehearsal's truth
 
 
-def drawn_power(record: WindowRecord, fleet: Fleet) -> DrawnPower:
-    night, truth = record.window, record.rehearsed.power if record.rehearsed else {}
+def drawn_power(record: PeriodRecord, fleet: Fleet) -> DrawnPower:
+    night, truth = record.horizon, record.rehearsed.power if record.rehearsed else {}
     end_s, interval_s = record.known_until_s, poll_interval_s(len(fleet.ids), night)
     kw, outside_kwh, curves = record.drawn_kw.copy(), record.outside_kwh.copy(), []
     # An allowance bounds what can have been drawn unseen. One that was lowered later does not show that.

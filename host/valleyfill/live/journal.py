@@ -4,22 +4,25 @@ Nothing here is a running sum. A meter's record replaces the one before, so none
 """
 
 import json
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from filelock import FileLock, Timeout
 
 from valleyfill.errors import InputError
 from valleyfill.live.database import Database, Row
+from valleyfill.problem.horizon import Horizon
 
 FILE = "journal.sqlite"
 _APPLICATION = 0x76664A4C
 
-# Times are seconds since the epoch, and `night_s` is a night's start. Each BLOB is a little-endian float64
-# for each slot.
+# Times are seconds since the epoch. A night here is a window, and `night_s` is its start. Each BLOB is a
+# little-endian float64 for each slot.
 _VERSION_1 = (
     "CREATE TABLE run (key TEXT PRIMARY KEY, value TEXT NOT NULL)",
     "CREATE TABLE nights (night_s INTEGER PRIMARY KEY, progress TEXT NOT NULL)",
@@ -46,8 +49,30 @@ _VERSION_2 = (
     "CREATE TABLE earlier_baselines (night_s INTEGER PRIMARY KEY, buses TEXT, factor_and_bus_kw BLOB)",
     "CREATE TABLE rehearsals (night_s INTEGER PRIMARY KEY, truth TEXT NOT NULL)",
 )
-_MIGRATIONS = (_VERSION_1, _VERSION_2)  # each leads from the version before it
+_VERSION_3 = (
+    "ALTER TABLE nights ADD COLUMN slots INTEGER",
+    """UPDATE nights SET slots = coalesce(
+       (SELECT length(kw) / 8 FROM allowances WHERE allowances.night_s = nights.night_s),
+       (SELECT json_extract(value, '$[2]') FROM run WHERE key = 'horizon'))""",
+    "ALTER TABLE stays ADD COLUMN earlier_kwh REAL DEFAULT 0",
+    # A record is final once it was read after its board had gone on to a later window.
+    "ALTER TABLE meters ADD COLUMN is_final INTEGER DEFAULT 1",
+    """UPDATE meters SET is_final = 0
+       WHERE night_s IN (SELECT night_s FROM nights ORDER BY night_s DESC LIMIT 2)""",
+    "CREATE INDEX open_meters ON meters (night_s) WHERE NOT is_final",
+    "DROP TABLE earlier_baselines",
+)
+_MIGRATIONS = (_VERSION_1, _VERSION_2, _VERSION_3)  # each leads from the version before it
 VERSION = len(_MIGRATIONS)
+
+
+class StoredWindow(NamedTuple):
+    window: Horizon
+    progress: dict[str, Any]
+
+    @property
+    def key(self) -> int:
+        return round(self.window.start_s)
 
 
 def another_run(folder: Path, difference: str) -> InputError:
@@ -92,7 +117,7 @@ class Journal:
 
     def bind(self, identity: Mapping[str, Any], buses: Mapping[str, str]) -> None:
         """Refuse a journal that has another `identity`. Chargers may join, but not leave or move."""
-        if not self.nights(1):  # a run that failed before its first night leaves no identity
+        if not list(self._database.select("SELECT 1 FROM nights LIMIT 1")):  # a failed start binds nothing
             with self._database.transaction() as connection:
                 connection.execute("DELETE FROM run")
         known = {key: json.loads(value) for key, value in self._database.select("SELECT * FROM run")}
@@ -104,13 +129,35 @@ class Journal:
         entries = {**identity, "chargers": buses}
         self.write("run", [(key, json.dumps(value)) for key, value in entries.items()])
 
-    def nights(self, count: int) -> list[tuple[int, dict[str, Any]]]:
-        """The start and the progress of the latest nights, the last first."""
-        rows = self._database.select("SELECT * FROM nights ORDER BY night_s DESC LIMIT ?", count)
-        return [(night_s, json.loads(progress)) for night_s, progress in rows]
+    def windows(self, like: Horizon, from_s: float, to_s: float) -> list[StoredWindow]:
+        """Those that overlap this time, in order. They have the zone and the length of slot of `like`."""
+        return self._windows(
+            like, "night_s < ? AND night_s + ? * slots > ?", to_s, like.slot_s, from_s + 1e-3
+        )
+
+    def last_window(self, like: Horizon, before_s: float = math.inf) -> StoredWindow | None:
+        """The last that begins before this time."""
+        found = self._windows(like, "night_s = (SELECT max(night_s) FROM nights WHERE night_s < ?)", before_s)
+        return found[0] if found else None
+
+    def closed_windows(self, like: Horizon) -> list[StoredWindow]:
+        """Those in which a run came to its end."""
+        return self._windows(like, "json_extract(progress, '$.closed')")
+
+    def open_meters(self, before_s: float) -> list[Row]:
+        """The window's start and the charger's id, for each earlier meter record that is not final."""
+        query = "SELECT night_s, id FROM meters WHERE NOT is_final AND night_s < ?"
+        return list(self._database.select(query, before_s))
+
+    def _windows(self, like: Horizon, condition: str, *values: float) -> list[StoredWindow]:
+        rows = self._database.select(f"SELECT * FROM nights WHERE {condition} ORDER BY night_s", *values)
+        return [
+            StoredWindow(replace(like, start_s=float(night_s), slots=slots), json.loads(progress))
+            for night_s, progress, slots in rows
+        ]
 
     def read(self, table: str, night_s: int) -> list[Row]:
-        """One night's rows, without their first column."""
+        """One window's rows, without their first column."""
         rows = self._database.select(f"SELECT * FROM {table} WHERE night_s = ?", night_s)
         return [tuple(rest) for _night_s, *rest in rows]
 

@@ -8,8 +8,10 @@ from valleyfill.arrays import Bools, Floats
 from valleyfill.live.clock import poll_interval_s
 from valleyfill.live.drawn_power import NEGLIGIBLE_KWH, DrawnPower
 from valleyfill.live.occupancy import SILENT, UNSEEN
-from valleyfill.live.window_record import ObservedStay, WindowRecord
+from valleyfill.live.period_record import PeriodRecord
+from valleyfill.live.window_record import ObservedStay
 from valleyfill.problem.fleet import Fleet, Stay, fleet_from_stays
+from valleyfill.problem.horizon import Horizon
 
 _FORGOTTEN = "its board took it for another car, and forgot its request"
 
@@ -19,19 +21,26 @@ class JudgedStays:
     """Arrays are [stay]."""
 
     fleet: Fleet  # with each driver's request and stated departure
-    seen: tuple[
-        ObservedStay, ...
-    ]  # what the polls showed of each; `departure_s` is None for a car still here
+    seen: tuple[ObservedStay, ...]  # what the polls showed of each, with no `departure_s` if still here
     until_s: Floats  # the end of the time in which it can have drawn
     full: Bools
+    served: Horizon  # the time in which the run can serve them, as a single slot
+    due_s: Floats  # when it was over: at its stated departure, or earlier if the car left
+
+    def over_in(self, period: Horizon) -> Bools:
+        """Each stay is judged once, in the period in which it is over or in which the run ends."""
+        served = self.served
+        not_earlier = (self.due_s > period.start_s) | (served.start_s >= period.start_s - 1e-3)
+        over: Bools = not_earlier & ((self.due_s <= period.end_s) | (served.end_s <= period.end_s + 1e-3))
+        return over
 
     @property
     def until_full(self) -> Bools:
         return np.array([stay.until_full for stay in self.seen], dtype=bool)
 
 
-def rehearsed_stays(drivers: Fleet, record: WindowRecord) -> JudgedStays:
-    night, truth, seen, full = record.window, record.rehearsed, [], []
+def rehearsed_stays(drivers: Fleet, served: Horizon, record: PeriodRecord) -> JudgedStays:
+    night, truth, seen, full = record.horizon, record.rehearsed, [], []
     filled_s: dict[str, list[float]] = {name: [] for name in truth.power} if truth else {}
     for name, time_s in truth.full if truth else ():
         filled_s.setdefault(name, []).append(time_s)
@@ -51,29 +60,37 @@ def rehearsed_stays(drivers: Fleet, record: WindowRecord) -> JudgedStays:
         seen.append(replace(stay, until_full=any(part.until_full for part in during)))
         times_s = filled_s.get(drivers.ids[charger])
         full.append(stay.full if times_s is None else any(from_s <= time_s < to_s for time_s in times_s))
-    return JudgedStays(drivers, tuple(seen), drivers.departure_s, np.array(full, dtype=bool))
+    departure_s = drivers.departure_s
+    return JudgedStays(drivers, tuple(seen), departure_s, np.array(full, dtype=bool), served, departure_s)
 
 
-def observed_stays(chargers: Fleet, record: WindowRecord, drawn: DrawnPower) -> JudgedStays:
+def observed_stays(chargers: Fleet, record: PeriodRecord, drawn: DrawnPower) -> JudgedStays:
     rating_kw, min_kw = chargers.highest(chargers.max_kw), chargers.highest(chargers.min_kw)
     found = [
         _at_charger(record, drawn, i, float(rating_kw[i]), float(min_kw[i])) for i in range(len(chargers.ids))
     ]
     stays = {name: [stay for stay, _ in own] for name, own in zip(chargers.ids, found, strict=True)}
     seen = tuple(stay for own in found for _, stay in own)
+    fleet, period = fleet_from_stays(stays, chargers.buses), record.horizon
+    due_s = np.array([min(stay.leave_s or np.inf, stay.departure_s or np.inf) for stay in seen])
+    due_s = np.maximum(due_s, fleet.arrival_s)
+    from_s = fleet.arrival_s.min(initial=period.start_s) if record.follows_on else period.start_s
+    to_s = fleet.departure_s.max(initial=period.end_s + period.slot_s) if record.goes_on else period.end_s
     return JudgedStays(
-        replace(fleet_from_stays(stays, chargers.buses), stated_phases=chargers.stated_phases),
+        replace(fleet, stated_phases=chargers.stated_phases),
         seen,
-        np.array([stay.departure_s or record.window.end_s for stay in seen]),
+        np.array([stay.departure_s or period.end_s for stay in seen]),
         np.array([stay.full for stay in seen], dtype=bool),
+        replace(period, start_s=float(from_s), slots=1, slot_s=float(to_s - from_s)),
+        due_s,
     )
 
 
 def _at_charger(
-    record: WindowRecord, drawn: DrawnPower, charger: int, rating_kw: float, min_kw: float
+    record: PeriodRecord, drawn: DrawnPower, charger: int, rating_kw: float, min_kw: float
 ) -> list[tuple[Stay, ObservedStay]]:
     """Stays whose request no poll brought share the energy, drawn or unmet, that the others leave over."""
-    night, kwh = record.window, drawn.kw[charger] * record.window.slot_hours
+    night, kwh = record.horizon, drawn.kw[charger] * record.horizon.slot_hours
     dated, free_s, accounted, known_kwh = [], night.start_s, np.zeros(night.slots, dtype=bool), 0.0
     for seen in record.stays[charger]:
         # One that began unseen is dated from when the charger became free.
@@ -106,10 +123,10 @@ def _at_charger(
 
 
 def _unwatched(
-    record: WindowRecord, charger: int, dated: list[tuple[float, ObservedStay]]
+    record: PeriodRecord, charger: int, dated: list[tuple[float, ObservedStay]]
 ) -> tuple[float, float] | None:
     """From the first to the last moment of the night at which a car can have been there unseen."""
-    night = record.window
+    night = record.horizon
     if record.progress.slots_watched < night.slots or not dated:
         return night.start_s, night.end_s
     silences = [incident for incident in record.incidents[charger] if incident.cause == SILENT]

@@ -27,15 +27,17 @@ class Occupancy:
     def __init__(self, site: Site, record: WindowRecord) -> None:
         self._site, self._record = site, record
         self._occupied = record.occupied
-        self._ever_heard = np.zeros(len(site.ids), dtype=bool)
-        self._before: Statuses | None = None
+        self._before = site.last_status  # which is of the last window, if this one has just begun
+        self._ever_heard = (
+            np.zeros(len(site.ids), bool) if self._before is None else self._before.heard.copy()
+        )
         self._lasting = {
             (charger, incident.cause): incident
             for charger, incidents in enumerate(record.incidents)
             for incident in incidents
             if incident.to_s is None
         }
-        self._logged: set[tuple[int, str]] = set()
+        self._logged = set() if self._before is None else set(self._lasting)
 
     def update(self, status: Statuses, now_s: float) -> None:
         before, self._before = self._before, status
@@ -48,10 +50,9 @@ class Occupancy:
         self._follow_incidents(status, now_s)
 
     def _follow_stays(self, status: Statuses, before: Statuses | None, now_s: float) -> None:
-        record = self._record
-        unseen = (
-            np.full(len(status.heard), now_s > record.window.start_s) if before is None else ~before.heard
-        )
+        record, window = self._record, self._record.window
+        begun_late = now_s > window.start_s or record.overlaps_last
+        unseen = np.full(len(status.heard), begun_late) if before is None else ~before.heard
         amended = self._occupied & status.plugged & _reports_news(status, before)
         swapped = np.zeros_like(amended)
         for i in np.flatnonzero(amended).tolist():
@@ -64,10 +65,7 @@ class Occupancy:
 
         stays = {i: replace(record.stays[i][-1], departure_s=now_s) for i in np.flatnonzero(left).tolist()}
         for i, stay in stays.items():
-            if (
-                record.allowances.scheduled_kw[i, record.window.edges_s[:-1] >= now_s].any()
-                and not stay.cause
-            ):
+            if record.allowances.scheduled_kw[i, window.edges_s[:-1] >= now_s].any() and not stay.cause:
                 stays[i] = replace(stay, cause=LEFT_EARLY)
         record.store_stays(stays)
 
@@ -137,7 +135,9 @@ def _as_reported(stay: ObservedStay, status: Statuses, before: Statuses | None, 
     request_kwh, leave_s = float(status.need_kwh[i]), float(status.leave_s[i])
     # A board that was wiped comes back with the default request, which is not what the driver asked for.
     unchanged = before is not None and (before.need_kwh[i], before.leave_s[i]) == (request_kwh, leave_s)
+    if stay.request_kwh is None:
+        stay = replace(stay, earlier_kwh=float(status.earlier_kwh[i]))
     if stay.request_kwh is None or not (unchanged or status.restarted[i]):
-        stay = replace(stay, request_kwh=request_kwh, leave_s=leave_s)
+        stay = replace(stay, request_kwh=max(request_kwh - stay.earlier_kwh, 0), leave_s=leave_s)
     until_full, full = bool(status.until_full[i]), bool(status.full[i])
     return replace(stay, offered_kw=float(status.max_kw[i]), until_full=until_full, full=full)

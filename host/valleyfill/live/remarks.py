@@ -11,7 +11,7 @@ from valleyfill.assessment.moments import REDUCTION_S, MomentVerdict
 from valleyfill.live.board_warnings import OLD_FIRMWARE
 from valleyfill.live.drawn_power import NEGLIGIBLE_KWH, DrawnPower, differ
 from valleyfill.live.judged_stays import JudgedStays
-from valleyfill.live.window_record import WindowRecord
+from valleyfill.live.period_record import PeriodRecord
 from valleyfill.problem.power_curve import PowerCurve, Source
 from valleyfill.result import Unmet
 from valleyfill.wording import abbreviate, counted
@@ -36,15 +36,14 @@ def horizon_remarks(
     total_kwh = sum(lost_kwh.values())
     text = (
         f"The horizon does not cover the stays of {counted(len(lost_kwh), 'car')}, which costs "
-        f"{total_kwh:,.2f} kWh: {abbreviate([name for name, _ in lost_kwh.most_common()])}. Outside it a "
-        "charger has no schedule, and offers only its fallback. Raise [horizon] slots, up to a whole day, "
-        "or move its start to a time when few cars are there."
+        f"{total_kwh:,.2f} kWh: {abbreviate([name for name, _ in lost_kwh.most_common()])}. This run ends "
+        "with the horizon, whereas one that goes on serves every hour. Raise [horizon] slots, or --nights."
     )
     ruins_a_car = any(lost_kwh[car.id] > _LOST_SHARE_OF_CAR * car.request_kwh for car in unmet)
     return ((text,), ()) if ruins_a_car or total_kwh > _LOST_SHARE_OF_FLEET * requested_kwh else ((), (text,))
 
 
-def car_notes(stays: JudgedStays, losses: Sequence[Loss], closed: bool) -> Iterator[str]:
+def car_notes(stays: JudgedStays, counted_here: Bools, losses: Sequence[Loss], closed: bool) -> Iterator[str]:
     fleet = stays.fleet
 
     def names(of: Bools) -> list[str]:
@@ -57,12 +56,12 @@ def car_notes(stays: JudgedStays, losses: Sequence[Loss], closed: bool) -> Itera
             f"request not taken: {abbreviate(ids)}."
         )
     ended = np.array([closed or stay.departure_s is not None for stay in stays.seen], dtype=bool)
-    if ids := names(stays.until_full & ~stays.full & ended):
+    if ids := names(stays.until_full & ~stays.full & ended & counted_here):
         yield f"{counted(len(ids), 'car')} asked for a full battery, and did not get it: {abbreviate(ids)}."
 
 
-def meter_notes(ids: Sequence[str], record: WindowRecord, drawn: DrawnPower) -> Iterator[str]:
-    night, progress = record.window, record.progress
+def meter_notes(ids: Sequence[str], record: PeriodRecord, drawn: DrawnPower) -> Iterator[str]:
+    night, progress = record.horizon, record.progress
     if progress.undetailed:
         yield f"{abbreviate(progress.undetailed)}: {OLD_FIRMWARE}."
     if progress.estimated:
@@ -96,22 +95,29 @@ def meter_notes(ids: Sequence[str], record: WindowRecord, drawn: DrawnPower) -> 
         )
 
 
-def limit_notes(moments: MomentVerdict, unchecked_kwh: float, unplayed_kwh: float) -> Iterator[str]:
+def limit_notes(moments: MomentVerdict, unchecked_kwh: float, assumed_hours: float) -> Iterator[str]:
     if moments.longest_s and not moments.violations:
         yield (
             f"A limit was passed for {moments.longest_s:.3g} s at the longest, which is within the "
             f"{REDUCTION_S} s that a reduction may take."
         )
-    if unplayed_kwh > NEGLIGIBLE_KWH:
+    if assumed_hours:
         yield (
-            "A rehearsal plugs cars in when the horizon begins at the earliest. In a real run, those "
-            f"that come earlier would draw {unplayed_kwh:,.2f} kWh at their fallback by then. The verdict on "
-            "the limits includes that."
+            f"The baseline file has no load for {assumed_hours:.3g} h of this time. Those hours were "
+            "planned, and are judged, with the highest load that it does have."
         )
     if unchecked_kwh > NEGLIGIBLE_KWH:
         yield (
-            f"{unchecked_kwh:,.2f} kWh outside the horizon is unchecked, and may have broken a limit: the "
-            "baseline file has no load for those hours, or no poll saw when it was drawn."
+            f"{unchecked_kwh:,.2f} kWh is unchecked, and may have broken a limit. It was drawn on fallbacks, "
+            "outside any window that the boards held, so they could not record when."
+        )
+
+
+def later_stays_note(stays: JudgedStays, later: Bools) -> Iterator[str]:
+    if ids := [stays.fleet.ids[charger] for charger in np.unique(stays.fleet.charger[later])]:
+        yield (
+            f"{counted(len(ids), 'stay')} {'goes' if len(ids) == 1 else 'go'} on after this time, and will "
+            f"be judged whole on the day of the departure: {abbreviate(ids)}."
         )
 
 

@@ -1,32 +1,32 @@
-"""The results of a night, in the form of a plan: what was drawn, set against limits and requests."""
+"""The results of a period, in the form of a plan: what was drawn, set against limits and requests."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from valleyfill.arrays import Floats, sum_by
+from valleyfill.arrays import Bools, Floats, sum_by
 from valleyfill.assessment.energy import Loss, time_losses, uncontrolled_kw, unmet_by_car
 from valleyfill.assessment.limits import check_slots
-from valleyfill.assessment.moments import MomentVerdict, check_moments
+from valleyfill.assessment.moments import check_moments
 from valleyfill.assessment.room import limit_causes, unexplained
 from valleyfill.chargers.planning import BoardFigures, Schedules
+from valleyfill.grid.build import build_grid
 from valleyfill.inputs.scenario import Scenario
 from valleyfill.live import remarks
-from valleyfill.live.drawn_power import DrawnPower, differ, drawn_power
-from valleyfill.live.earlier_hours import grid_from, with_early_arrivals
+from valleyfill.live.drawn_power import NEGLIGIBLE_KWH, DrawnPower, drawn_power
+from valleyfill.live.drivers import Drivers, only_stays
 from valleyfill.live.energy_account import EnergyAccount, account_for
+from valleyfill.live.forecast import Forecast
+from valleyfill.live.journal import Journal
 from valleyfill.live.judged_stays import JudgedStays, observed_stays, rehearsed_stays
-from valleyfill.live.loaded_night import LoadedNight
-from valleyfill.live.nights import drivers_on, nth_night
+from valleyfill.live.nights import nth_night, number_at, slot_at
 from valleyfill.live.options import RunOptions
+from valleyfill.live.period_record import PeriodRecord
 from valleyfill.live.shortfall_causes import ShortfallCauses
-from valleyfill.live.window_record import Progress, WindowRecord
+from valleyfill.live.window_record import Progress
 from valleyfill.methods.base import Outcome, Round
-from valleyfill.problem.fleet import Fleet
-from valleyfill.problem.power_curve import PowerCurve
+from valleyfill.problem.horizon import Horizon
 from valleyfill.result import Plan, Shortfall
 
 
@@ -38,8 +38,8 @@ class NightResult(Plan):
     replans: int
     unfinished_replans: int
     rounds: int  # of all re-plans
-    outside_kwh: float  # drawn on a fallback before or after the slots
-    unchecked_kwh: float = 0.0  # the energy outside the slots that could not be checked against the limits
+    outside_kwh: float  # drawn on a fallback, outside any window that the board held
+    unchecked_kwh: float = 0.0  # the energy that could not be checked against the limits
     longest_overload_s: float = 0.0
     estimated: list[str] = field(default_factory=list)  # the ids of chargers that did not measure all energy
     old_firmware: list[str] = field(default_factory=list)
@@ -54,82 +54,131 @@ class NightResult(Plan):
         return super().summary | {"rounds": self.rounds, "live": live}
 
 
-Save = Callable[[NightResult, list[Path]], None]  # writes a night's results into each folder
+class _Observed(NamedTuple):
+    scenario: Scenario  # with the period's own horizon, baseline and stays
+    record: PeriodRecord
+    drawn: DrawnPower
+    stays: JudgedStays
 
 
-def write_results(scenario: Scenario, options: RunOptions, save: Save, loaded: LoadedNight) -> NightResult:
-    """The output folder has the latest night that has begun, and its folder nights/ has each of them."""
-    out, record, night = options.out, loaded.record, loaded.record.window
-    result = _night_result(scenario, loaded, options)
-    begun = record.progress.closed or record.progress.slots_watched > 0
-    folders = [out] if begun or not (out / "summary.json").exists() else []
-    if begun and (not options.simulate or (options.nights or 1) > 1):
-        folders.append(out / "nights" / night.time(0).date().isoformat())
-    save(result, folders)
-    return result
+class Judge:
+    """A rehearsal is judged against its `drivers`, and a real run against what the polls showed."""
 
+    def __init__(
+        self,
+        given: Scenario,
+        options: RunOptions,
+        journal: Journal,
+        forecast: Forecast,
+        drivers: Drivers | None,
+    ) -> None:
+        self._given, self._options, self._journal = given, options, journal
+        self._forecast, self._drivers = forecast, drivers
 
-def _night_result(given: Scenario, loaded: LoadedNight, options: RunOptions) -> NightResult:
-    """A rehearsal is judged against the fleet file, and a real night against what the polls showed."""
-    grid, record, night, progress = loaded.grid, loaded.record, loaded.record.window, loaded.record.progress
-    drawn, later = drawn_power(record, given.fleet), list[Fleet]()
-    if options.simulate:
-        stays = rehearsed_stays(drivers_on(given.fleet, given.horizon, night), record)
-        real_output = options.output not in (None, "simulated")
-        account = account_for(stays, record, drawn, np.zeros(len(stays.seen)), real_output)
-        curves = with_early_arrivals(drawn.curves, stays.fleet, record)
-        later = [drivers_on(given.later_stays, given.horizon, night)] if progress.closed else []
-    else:
-        stays, curves = observed_stays(given.fleet, record, drawn), drawn.curves
-        account = account_for(stays, record, drawn, _after_the_night_kwh(stays, record), real_output=True)
+    def result(self, period: Horizon) -> NightResult:
+        """The limits are judged within the period, and each stay that is over in it from its arrival on."""
+        scenario, record, drawn, stays = observed = self._observe(period)
+        options, fleet, progress, grid = self._options, stays.fleet, record.progress, build_grid(scenario)
+        counted_here = stays.over_in(period)
+        from_s = max(fleet.arrival_s[counted_here].min(initial=period.start_s), stays.served.start_s)
+        whole = self._observe(period.from_slot(first)) if (first := slot_at(period, from_s)) < 0 else observed
+        account = self._account(whole, period)
 
-    fleet, outcome = stays.fleet, _outcome(progress, bool(options.max_rounds or account.short_kwh.any()))
-    scenario = replace(loaded.scenario, fleet=fleet)
-    slots = check_slots(scenario, grid, sum_by(fleet.points_of(grid.points), drawn.kw, len(grid.points)))
-    moments, unchecked_kwh, unplayed_kwh = _check_all_hours(loaded, drawn, curves)
-    short = _shortfalls(loaded, stays, account, drawn, outcome)
-    needs_kwh = fleet.by_charger(np.where(stays.full, stays.fleet.need_kwh(night), account.need_kwh))
-    need_kwh = dict(zip(fleet.ids, needs_kwh.tolist(), strict=True))
-    losses = [*short, *account.other_losses]
-    losses += [loss for unserved in later for loss in time_losses(unserved, night, unserved.request_kwh)]
-    silent = tuple(np.array(fleet.ids)[record.unread].tolist()) if progress.closed else ()
-    truth, unmet = record.rehearsed, unmet_by_car(losses, account.requests, *later)
-    problems, notes = remarks.horizon_remarks(losses, unmet, account.requests.request_kwh.sum())
-    return NightResult(
-        scenario=scenario,
-        grid=grid,
-        method=options.method,
-        outcome=outcome,
-        schedules=Schedules(fleet.ids, drawn.kw, uncontrolled_kw(fleet, night), account.short_kwh, silent),
-        flow=slots.flow,
-        headroom=slots.headroom,
-        violations=moments.violations,
-        ac_violations=slots.ac_violations,
-        shortfalls=tuple(Shortfall(loss.id, loss.kwh, need_kwh[loss.id], loss.causes[0]) for loss in short),
-        boards=BoardFigures(**progress.boards) if progress.boards else None,
-        solve_s=progress.solve_s,
-        unmet=unmet,
-        other_problems=problems,
-        notes=(
-            *notes,
-            *remarks.limit_notes(moments, unchecked_kwh, unplayed_kwh),
-            *remarks.car_notes(stays, losses, progress.closed),
-            *remarks.meter_notes(fleet.ids, record, drawn),
-        ),
-        power=drawn.curves,
-        complete=progress.closed,
-        replans=progress.replans,
-        unfinished_replans=progress.unfinished,
-        rounds=progress.rounds,
-        outside_kwh=round(float(drawn.outside_kwh.sum()), 4),
-        unchecked_kwh=round(unchecked_kwh, 4),
-        longest_overload_s=moments.longest_s,
-        estimated=progress.estimated,
-        old_firmware=progress.undetailed,
-        simulated=options.simulate,
-        output=truth.output if truth else "simulated" if options.simulate else None,
-        faults=list(truth.faults) if truth else [f"those of {options.faults.name}"] if options.faults else [],
-    )
+        outcome = _outcome(progress, bool(options.max_rounds or account.short_kwh.any()))
+        point = fleet.points_of(grid.points)
+        slots = check_slots(scenario, grid, sum_by(point, drawn.kw, len(grid.points)))
+        moments = check_moments(grid, period, point, drawn.curves)
+        short = _shortfalls(whole, account, outcome)
+        full_kwh = account.requests.need_kwh(whole.stays.served)
+        needs_kwh = whole.stays.fleet.by_charger(np.where(whole.stays.full, full_kwh, account.need_kwh))
+        need_kwh = dict(zip(fleet.ids, needs_kwh.tolist(), strict=True))
+        later = []
+        if self._drivers and progress.closed and stays.served.end_s <= period.end_s:
+            later = self._drivers.unplayed(self._night_of(period))
+        losses = [*short, *account.other_losses]
+        losses += [loss for each in later for loss in time_losses(each, period, each.request_kwh)]
+        silent = tuple(np.array(fleet.ids)[record.unread].tolist()) if progress.closed else ()
+        truth, unmet = record.rehearsed, unmet_by_car(losses, account.requests, *later)
+        problems, notes = remarks.horizon_remarks(losses, unmet, account.requests.request_kwh.sum())
+        outside_kwh = round(float(drawn.outside_kwh.sum()), 4)
+        assumed_hours = float(self._forecast.assumed(period).sum()) * period.slot_hours
+        return NightResult(
+            scenario=scenario,
+            grid=grid,
+            method=options.method,
+            outcome=outcome,
+            schedules=Schedules(
+                fleet.ids, drawn.kw, uncontrolled_kw(fleet, period, stays.served), account.short_kwh, silent
+            ),
+            flow=slots.flow,
+            headroom=slots.headroom,
+            violations=moments.violations,
+            ac_violations=slots.ac_violations,
+            shortfalls=tuple(
+                Shortfall(each.id, each.kwh, need_kwh[each.id], each.causes[0]) for each in short
+            ),
+            boards=BoardFigures(**progress.boards) if progress.boards else None,
+            solve_s=progress.solve_s,
+            unmet=unmet,
+            other_problems=problems,
+            notes=(
+                *notes,
+                *remarks.limit_notes(moments, outside_kwh, assumed_hours),
+                *remarks.car_notes(stays, counted_here, losses, progress.closed),
+                *remarks.later_stays_note(stays, ~counted_here & (stays.due_s > period.end_s)),
+                *remarks.meter_notes(fleet.ids, record, drawn),
+            ),
+            power=drawn.curves,
+            complete=progress.closed,
+            replans=progress.replans,
+            unfinished_replans=progress.unfinished,
+            rounds=progress.rounds,
+            outside_kwh=outside_kwh,
+            unchecked_kwh=outside_kwh,
+            longest_overload_s=moments.longest_s,
+            estimated=progress.estimated,
+            old_firmware=progress.undetailed,
+            simulated=options.simulate,
+            output=truth.output if truth else "simulated" if options.simulate else None,
+            faults=list(truth.faults)
+            if truth
+            else [f"those of {options.faults.name}"]
+            if options.faults
+            else [],
+        )
+
+    def _night_of(self, period: Horizon) -> int:
+        return number_at(self._given.horizon, period.end_s - period.slot_s)
+
+    def _observe(self, period: Horizon) -> _Observed:
+        chargers = self._given.fleet
+        record = PeriodRecord(self._journal, chargers.ids, period, self._forecast)
+        drawn = drawn_power(record, chargers)
+        if self._drivers:
+            span = self._drivers.span(self._night_of(period))
+            stays = rehearsed_stays(self._drivers.during(period), span, record)
+        else:
+            stays = observed_stays(chargers, record, drawn)
+        scenario = replace(self._given, horizon=period, baseline=record.baseline, fleet=stays.fleet)
+        return _Observed(scenario, record, drawn, stays)
+
+    def _account(self, whole: _Observed, period: Horizon) -> EnergyAccount:
+        _, record, drawn, stays = whole
+        counted_here = stays.over_in(period)
+        later_kwh = np.zeros(len(counted_here)) if self._drivers else self._after_the_run_kwh(whole)
+        real_output = not self._drivers or self._options.output not in (None, "simulated")
+        return account_for(stays, counted_here, record, drawn, later_kwh, real_output)
+
+    def _after_the_run_kwh(self, observed: _Observed) -> Floats:
+        """[stay] What a car that is still plugged in can yet get: its fallback, and then the next night."""
+        _, record, _, stays = observed
+        fleet, end_s = stays.fleet, stays.served.end_s
+        next_s = max(nth_night(self._given.horizon, self._night_of(record.horizon) + 1).start_s, end_s)
+        here: Bools = np.array([(stay.departure_s or np.inf) > end_s for stay in stays.seen], dtype=bool)
+        fallback_kw = np.minimum(record.allowances.fallback_kw[fleet.charger], fleet.max_kw)
+        between_kj = fallback_kw * (fleet.departure_s.clip(end_s, next_s) - end_s)
+        kwh: Floats = here * (between_kj + fleet.max_kw * (fleet.departure_s - next_s).clip(min=0)) / 3600
+        return kwh
 
 
 def _outcome(progress: Progress, strict: bool) -> Outcome:
@@ -143,47 +192,23 @@ def _outcome(progress: Progress, strict: bool) -> Outcome:
     return Outcome(history, stopped)
 
 
-def _after_the_night_kwh(stays: JudgedStays, record: WindowRecord) -> Floats:
-    """[stay] What a car that is still plugged in can yet get: its fallback, and then the next night."""
-    fleet, end_s, next_s = stays.fleet, record.window.end_s, nth_night(record.window, 1).start_s
-    here = np.array([(stay.departure_s or np.inf) > end_s for stay in stays.seen], dtype=bool)
-    fallback_kw = np.minimum(record.allowances.fallback_kw[fleet.charger], fleet.max_kw)
-    between_kj = fallback_kw * (fleet.departure_s.clip(end_s, next_s) - end_s)
-    kwh: Floats = here * (between_kj + fleet.max_kw * (fleet.departure_s - next_s).clip(min=0)) / 3600
-    return kwh
-
-
-def _check_all_hours(
-    loaded: LoadedNight, drawn: DrawnPower, curves: Sequence[PowerCurve]
-) -> tuple[MomentVerdict, float, float]:
-    """The verdict on `curves`, the kWh that it leaves out, and the kWh that they add to what was drawn."""
-    start_s = loaded.record.window.start_s
-
-    def kwh_until(time_s: float, of: Sequence[PowerCurve] = curves) -> Floats:
-        return np.array([curve.kwh_until(time_s) for curve in of])
-
-    horizon, grid = grid_from(loaded, min([start_s, *(s for curve in curves for s in curve.time_s[:1])]))
-    moments = check_moments(grid, horizon, loaded.scenario.fleet.points_of(grid.points), curves, start_s)
-    seen_kwh = kwh_until(start_s, drawn.curves)
-    unseen_kwh = (drawn.outside_kwh - seen_kwh).clip(min=0) * differ(drawn.outside_kwh, seen_kwh)
-    unchecked_kwh = unseen_kwh + kwh_until(horizon.start_s)
-    return moments, float(unchecked_kwh.sum()), float((kwh_until(start_s) - seen_kwh).sum())
-
-
-def _shortfalls(
-    loaded: LoadedNight, stays: JudgedStays, account: EnergyAccount, drawn: DrawnPower, outcome: Outcome
-) -> list[Loss]:
+def _shortfalls(observed: _Observed, account: EnergyAccount, outcome: Outcome) -> list[Loss]:
     """The largest first."""
-    fleet, record, grid = stays.fleet, loaded.record, loaded.grid
+    scenario, record, drawn, stays = observed
     if not len(short := np.flatnonzero(account.short_kwh)):
         return []
+    fleet, grid = stays.fleet, build_grid(scenario)
     # Room that was reserved for a charger was not there for the others, whether it was used or not.
     taken_kw = sum_by(
         fleet.points_of(grid.points), np.maximum(drawn.kw, record.allowances.kw), len(grid.points)
     )
     headroom = grid.headroom(taken_kw)
     had_kw = np.maximum(drawn.kw, record.allowances.scheduled_kw)
-    limits = limit_causes(fleet, record.window, grid, headroom, had_kw, account.short_kwh, short)
+    lack_kwh = account.need_kwh - account.drawn_kwh
+    lacking = only_stays(
+        fleet, lack_kwh >= np.minimum(NEGLIGIBLE_KWH, fleet.highest(lack_kwh))[fleet.charger]
+    )
+    limits = limit_causes(lacking, record.horizon, grid, headroom, had_kw, account.short_kwh, short)
     causes = ShortfallCauses(stays, account, record, drawn)
     found = [
         Loss(fleet.ids[i], float(account.short_kwh[i]), causes.of(i, limit) or (unexplained(outcome),))

@@ -1,19 +1,21 @@
-"""A whole run: the journal and the chargers are loaded, and one night follows another."""
+"""A whole run: the journal and the chargers are loaded, and one window follows another."""
 
 import logging
+import math
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
-from itertools import count
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from valleyfill.chargers.base import Backend, ConnectOptions, Purpose
 from valleyfill.chargers.connect import connect
 from valleyfill.errors import InputError
+from valleyfill.grid.base import Grid
 from valleyfill.grid.build import build_grid
 from valleyfill.inputs.load import load_scenario
 from valleyfill.inputs.scenario import Scenario
@@ -21,22 +23,25 @@ from valleyfill.live.board_warnings import BoardWarnings
 from valleyfill.live.clock import Clock, WallClock, poll_interval_s
 from valleyfill.live.coordinator import Coordinator
 from valleyfill.live.draw_log import DrawLog
-from valleyfill.live.earlier_hours import whole_day_grid
+from valleyfill.live.drivers import Drivers, with_later_stays
 from valleyfill.live.event_log import LOG, log_event
+from valleyfill.live.forecast import Forecast
+from valleyfill.live.handover import Handover
 from valleyfill.live.journal import open_journal
-from valleyfill.live.loaded_night import LoadedNight
-from valleyfill.live.nights import nth_night, number_at
+from valleyfill.live.nights import day_at, nth_night, number_at
 from valleyfill.live.options import RunOptions, run_identity
 from valleyfill.live.rehearsed_night import RehearsedNight
-from valleyfill.live.results import NightResult, Save, write_results
-from valleyfill.live.site import Site, Statuses
+from valleyfill.live.reports import Reports, Save
+from valleyfill.live.results import NightResult
+from valleyfill.live.site import Site
 from valleyfill.live.snapshot import Snapshot, take_snapshot
-from valleyfill.live.window_record import Progress, WindowRecord
+from valleyfill.live.window_record import WindowRecord
+from valleyfill.live.windows import Windows, window_slots
 from valleyfill.methods.base import SolveOptions
 from valleyfill.problem.horizon import Horizon
 
 Show = Callable[[Callable[[], Snapshot]], None]  # is called after each poll, and may take a snapshot
-Observe = Callable[[Horizon], RehearsedNight]  # is called when a night of a rehearsal ends, or is stopped
+Observe = Callable[[Horizon], RehearsedNight]  # in a rehearsal, what has truly happened since a window began
 
 _STOPPED = "stopped. The boards keep to their schedules, and the same command carries on"
 
@@ -55,137 +60,124 @@ def load(path: Path, options: RunOptions) -> Scenario:
 
 def run(scenario: Scenario, options: RunOptions, save: Save, show: Show) -> NightResult:
     """A real run. It carries on from wherever the journal ends, and returns its last night."""
+    scenario = with_later_stays(scenario)
     nights = Run(scenario, options, save, show)
     connection = ConnectOptions(options.hardware, Purpose.RUN, scenario.fleet)
     with nights.hold_journal(run_identity(scenario, options)), connect(connection) as backend:
         return nights.run_nights(backend, WallClock(), options.nights)
 
 
-class LastNight(NamedTuple):
-    number: int
-    progress: Progress
-
-
 class Run:
     """Nights are numbered from the scenario's own, which is night 0."""
 
     def __init__(self, scenario: Scenario, options: RunOptions, save: Save, show: Show) -> None:
-        self._scenario, self._options, self._show = scenario, options, show
+        self._scenario, self._options, self._save, self._show = scenario, options, save, show
+        self._own, self._ids = scenario.horizon, scenario.fleet.ids
+        self.forecast = Forecast(scenario)
+        self.drivers: Drivers | None = None  # a rehearsal sets these, for its results to be judged by
         self._points = build_grid(scenario).points
-        self.report = partial(write_results, scenario, options, save)
-        self._last_closed: LoadedNight | None = None
         self._warnings = BoardWarnings(scenario.fleet)
 
     @contextmanager
     def hold_journal(self, identity: Mapping[str, Any]) -> Iterator[None]:
         """The other methods work within this block. It refuses a journal that has another `identity`."""
         fleet, durable = self._scenario.fleet, not self._options.simulate
-        with threadpool_limits(1, "blas"), open_journal(self._options.out, durable=durable) as self._journal:
-            self._journal.bind(identity, dict(zip(fleet.ids, fleet.buses, strict=True)))
+        with threadpool_limits(1, "blas"), open_journal(self._options.out, durable=durable) as self.journal:
+            self.journal.bind(identity, dict(zip(fleet.ids, fleet.buses, strict=True)))
             yield
 
-    def last_night(self) -> LastNight | None:
-        for start_s, progress in self._journal.nights(1):
-            return LastNight(number_at(self._scenario.horizon, start_s), Progress(**progress))
-        return None
-
-    def load_night(self, number: int) -> LoadedNight:
-        night = nth_night(self._scenario.horizon, number)
-        return LoadedNight(self._scenario, WindowRecord(self._journal, self._scenario.fleet.ids, night))
+    def new_reports(self) -> Reports:
+        return Reports(self._scenario, self._options, self._save, self.journal, self.forecast, self.drivers)
 
     def run_nights(
         self, backend: Backend, clock: Clock, nights: int | None, observe: Observe | None = None
     ) -> NightResult:
-        """Runs so many more nights, or until it is stopped. Returns the last, as far as it came."""
-        site, number = Site(self._scenario.fleet, self._points, backend), self._first_night(clock)
-        # A night that is over is opened only to read its meters, and is not one of those asked for.
-        over = clock.now() >= nth_night(self._scenario.horizon, number).end_s
-        for done in count(0 if over else 1):
-            result = self._run_night(number, site, clock, observe)
-            if (nights is not None and done >= nights) or self._options.stop.is_set():
+        """Runs for so many more nights, or until it is stopped. Returns the last, as far as it came."""
+        site, tonight = Site(self._scenario.fleet, self._points, backend), self._night_at(clock.now())
+        end_s = math.inf if nights is None else nth_night(self._own, tonight + nights - 1).end_s
+        record, reports, day = self._last_record(tonight), self.new_reports(), None
+        site.describe(site.ids)
+        while True:
+            now_s, periods = clock.now(), (each.periods for each in site.capabilities.values())
+            windows = Windows(self._own, window_slots(self._own, periods), end_s)
+            if record is None or windows.roll_s(record.window) <= now_s < end_s:
+                last, window = record, windows.next_window(record.window if record else None, now_s)
+                if last:
+                    reports.note_change(last.window)
+                    _store_truth(last, observe)
+                record = WindowRecord(self.journal, self._ids, window)
+                record.begin(last)
+            if day != (day := day_at(self._own, record.window.start_s)):
+                _log_start(day.part, now_s)
+            site.window_rolls = windows.rolls(record.window)
+            until_s = min(windows.roll_s(record.window), end_s)
+            coordinator = self._control(site, record, clock, until_s, reports)
+            now_s = clock.now()
+            if (stopping := self._options.stop.is_set() or now_s >= end_s) or now_s >= day.end_s:
+                coordinator.close(now_s)
+            if stopping:
                 break
-            _log_result(result, clock.now())
-            number = max(number + 1, self._night_at(clock))
-        return result
+        _store_truth(record, observe)
+        record.update_progress(closed=now_s >= end_s, stopped_s=now_s)
+        log_event(logging.INFO, self._own, now_s, "the night is over" if now_s >= end_s else _STOPPED)
+        return reports.finish(record.window, now_s)
 
-    def _night_at(self, clock: Clock) -> int:
-        return max(number_at(self._scenario.horizon, clock.now()), 0)
+    def _night_at(self, now_s: float) -> int:
+        """Days before the scenario's own night are controlled too, but are not counted."""
+        return max(number_at(self._own, now_s), 0)
 
-    def _first_night(self, clock: Clock) -> int:
-        """A night that was left open is taken even if it is over, to read its meters."""
-        if (last := self.last_night()) is None:
-            return self._night_at(clock)
-        number, progress = last
-        if number > self._night_at(clock):
-            date = nth_night(self._scenario.horizon, number).time(0).date()
+    def _last_record(self, tonight: int) -> WindowRecord | None:
+        if (last := self.journal.last_window(self._own)) is None:
+            return None
+        if (number := number_at(self._own, last.window.start_s)) > tonight:
+            date = nth_night(self._own, number).time(0).date()
             advice = "Check the computer's clock, or choose another --out"
             raise InputError(f"this run has reached {date} already. {advice}", self._options.out)
-        if progress.closed:
-            self._last_closed = self.load_night(number)
-            self.report(self._last_closed)  # a kill may have come before its results were written
-            return max(number + 1, self._night_at(clock))
-        for start_s, _ in self._journal.nights(2)[1:]:
-            self._last_closed = self.load_night(number_at(self._scenario.horizon, start_s))
-        return number
+        return WindowRecord(self.journal, self._ids, last.window)
 
-    def _run_night(self, number: int, site: Site, clock: Clock, observe: Observe | None) -> NightResult:
-        tonight, options = self.load_night(number), self._options
-        record, night = tonight.record, tonight.record.window
-        _log_start(record, clock.now())
-        objective = self._scenario.objective
+    def _control(
+        self, site: Site, record: WindowRecord, clock: Clock, until_s: float, reports: Reports
+    ) -> Coordinator:
+        window, options, objective = record.window, self._options, self._scenario.objective
         each_plan = SolveOptions(
             options.max_rounds, interrupt=options.stop, objective=objective, now=clock.now
         )
         coordinator = Coordinator(site, record, each_plan, options.method)
-        coordinator.set_grids(tonight.grid, whole_day_grid(tonight))
-        interval_s = poll_interval_s(len(site.ids), night)
-        draws = DrawLog(record, interval_s)
-        for _ in clock.polls(night, interval_s, options.stop, coordinator.next_due_s):
-            if tonight.refresh_baseline():
-                log_event(logging.INFO, night, clock.now(), "the baseline forecast has changed")
-                coordinator.set_grids(tonight.grid, whole_day_grid(tonight))
+        grid = self._use_forecast(coordinator, record)
+        interval_s = poll_interval_s(len(site.ids), window)
+        draws, handover = DrawLog(record, interval_s), Handover(self.journal, site, record)
+        handover.before_poll(clock.now())  # the run may stop at once, and it polls as it does
+        for _ in clock.polls(window, until_s, interval_s, options.stop, coordinator.next_due_s):
+            if self.forecast.refresh():
+                log_event(logging.INFO, window, clock.now(), "the baseline forecast has changed")
+                grid = self._use_forecast(coordinator, record)
+            handover.before_poll(clock.now())
             polled_s, status = clock.now(), coordinator.step()
             draws.update(status, polled_s)
             self._warnings.update(site, record, status, polled_s)
-            self._read_late_meters(site, status, clock.now())
-            self._show(partial(take_snapshot, site, record, tonight.grid, status, clock.now()))
-
-        now_s = clock.now()
+            for earlier in handover.after_poll(status, clock.now()):
+                reports.note_change(earlier)
+            reports.write_due(window.start_s, clock.now())
+            self._show(partial(take_snapshot, site, record, grid, status, clock.now()))
         draws.close()
-        coordinator.close(now_s)
-        if observe:
-            record.store_rehearsed(observe(night))
-        if now_s >= night.end_s:
-            record.update_progress(closed=True)
-            self._last_closed = tonight
-        log_event(logging.INFO, night, now_s, "the night is over" if record.progress.closed else _STOPPED)
-        return self.report(tonight)
+        return coordinator
 
-    def _read_late_meters(self, site: Site, status: Statuses, now_s: float) -> None:
-        """A charger that was silent when its night ended still has that night's record."""
-        if self._last_closed is None:
-            return
-        record = self._last_closed.record
-        if (back := record.unread & status.heard).any():
-            record.store_meters(site.read_meters(record.window), now_s)
-            answered = back & ~record.unread
-            record.read_s[back] = now_s  # those that have no such record are not asked again
-            if answered.any():
-                self.report(self._last_closed)
+    def _use_forecast(self, coordinator: Coordinator, record: WindowRecord) -> Grid:
+        window, forecast = record.window, self.forecast
+        scenario = replace(self._scenario, horizon=window, baseline=forecast.over(window))
+        grid = build_grid(scenario)
+        coordinator.set_grids(grid, build_grid(replace(scenario, baseline=forecast.loads_of_the_day(window))))
+        forecast.warn_of_guesses(window)
+        record.store_baseline(scenario.baseline)
+        return grid
 
 
-def _log_start(record: WindowRecord, now_s: float) -> None:
-    night = record.window
-    span = f"{night.time(0):%Y-%m-%d %H:%M} to {night.time(night.slots):%Y-%m-%d %H:%M %Z}"
-    begun = "carrying on with" if record.progress.slots_watched else "beginning"
-    verb = "waiting for" if now_s < night.start_s else begun
-    log_event(logging.INFO, night, now_s, f"{verb} the night from {span}")
+def _store_truth(record: WindowRecord, observe: Observe | None) -> None:
+    """That of a window in which a rehearsal has ended is stored already."""
+    if observe and not record.progress.closed:
+        record.store_rehearsed(observe(record.window))
 
 
-def _log_result(result: NightResult, now_s: float) -> None:
-    night, summary = result.scenario.horizon, result.summary
-    drawn_kwh, peak_kw = summary["delivered_kwh"], summary["peak_kw"]
-    text = f"the cars drew {drawn_kwh:,.1f} kWh, and the load peaked at {peak_kw:,.1f} kW"
-    log_event(logging.INFO, night, now_s, text)
-    for problem in result.problems:
-        log_event(logging.WARNING, night, now_s, problem)
+def _log_start(part: Horizon, now_s: float) -> None:
+    span = f"{part.time(0):%Y-%m-%d %H:%M} to {part.time(part.slots):%Y-%m-%d %H:%M %Z}"
+    log_event(logging.INFO, part, now_s, f"in control. The next results end with the night from {span}")

@@ -10,7 +10,8 @@ from valleyfill.live.drawn_power import NEGLIGIBLE_KWH, DrawnPower
 from valleyfill.live.energy_account import EnergyAccount
 from valleyfill.live.judged_stays import JudgedStays
 from valleyfill.live.occupancy import ASLEEP, LEFT_EARLY, UNSEEN, WEAK
-from valleyfill.live.window_record import Incident, WindowRecord
+from valleyfill.live.period_record import PeriodRecord
+from valleyfill.live.window_record import Incident
 
 _NOTABLE = 0.25  # a cause is named if it can explain this share of the shortfall
 _END_S = 300  # an incident that ends this close to the departure has lasted to the end
@@ -21,7 +22,7 @@ _UNUSED = "it did not draw all that its schedule allowed"
 
 class ShortfallCauses:
     def __init__(
-        self, stays: JudgedStays, account: EnergyAccount, record: WindowRecord, drawn: DrawnPower
+        self, stays: JudgedStays, account: EnergyAccount, record: PeriodRecord, drawn: DrawnPower
     ) -> None:
         self._stays, self._account, self._record, self._drawn = stays, account, record, drawn
 
@@ -42,13 +43,13 @@ class ShortfallCauses:
         # A journal of version 1 has no incidents, and only the last event of each stay.
         named = named or [text for stay in own if (text := self._stays.seen[stay].cause) not in _OF_A_STAY]
         # A car that is slow to follow, or to wake, loses a little at a time and is never reported.
-        night = self._record.window
+        night = self._record.horizon
         unused_kwh = self._allowed_kwh(charger, night.start_s, night.end_s) - account.drawn_kwh[own].sum()
         return tuple(named or [_UNUSED] * bool(unused_kwh >= short_kwh))
 
     def _causes(self, charger: int, stay: int) -> Iterator[tuple[Cause, bool]]:
         """Each with whether it lasted to the end of the stay."""
-        fleet, seen, night = self._stays.fleet, self._stays.seen[stay], self._record.window
+        fleet, seen, night = self._stays.fleet, self._stays.seen[stay], self._record.horizon
         from_s, leave_s = max(fleet.arrival_s[stay], night.start_s), min(fleet.departure_s[stay], night.end_s)
         to_s, max_kw = min(seen.departure_s or leave_s, leave_s), fleet.max_kw[stay]
         if seen.cause == LEFT_EARLY and seen.leave_s is None:  # its board did not say when it was to leave
@@ -85,5 +86,5 @@ class ShortfallCauses:
             yield Cause("the charger counted more energy than the car drew", counted_kwh), True
 
     def _allowed_kwh(self, charger: int, from_s: float, to_s: float) -> float:
-        lasts_s = np.diff(self._record.window.edges_s.clip(from_s, to_s))
+        lasts_s = np.diff(self._record.horizon.edges_s.clip(from_s, to_s))
         return float(self._record.allowances.scheduled_kw[charger] @ lasts_s) / 3600

@@ -46,6 +46,7 @@ class Statuses:
     stay_number: Ints
     starts_left: Ints
     need_kwh: Floats
+    earlier_kwh: Floats
     leave_s: Floats  # since the epoch
     max_kw: Floats
     min_kw: Floats
@@ -65,26 +66,31 @@ class Site:
         self._points, self._backend = points, backend
         self._warn_once = cache(partial(_log.warning, "%s"))
         self._searched_s = math.inf
+        self.last_status: Statuses | None = None
+        self.window_rolls = False  # a later window will follow the present one
+        self.unpolled: set[str] = set()  # they count as silent, since they may not be told of the window yet
 
     def names(self, chargers: Ints) -> list[str]:
         return [self.ids[charger] for charger in chargers.tolist()]
 
     def poll(self, window: Horizon, now_s: float) -> Statuses:
-        replies = self._ask(dict.fromkeys(self.ids, requests.Poll(window, now_s)), Status)
+        polled = [name for name in self.ids if name not in self.unpolled]
+        replies = self._ask(dict.fromkeys(polled, requests.Poll(window, now_s)), Status)
         heard, silent = np.array([name in replies for name in self.ids], dtype=bool), Status()
         rows = [replies.get(name, silent) for name in self.ids]
         column = {
             name: np.array([*map(attrgetter(name), rows)], type(zero)) for name, zero in vars(silent).items()
         }
         self.kw_per_amp = np.where(heard, column.pop("watts_per_amp") / 1000, self.kw_per_amp)
-        self._describe([name for name in replies if replies[name].restarted or name not in self.capabilities])
+        self.describe([name for name in replies if replies[name].restarted or name not in self.capabilities])
         self._search(now_s)
         for name in [name for name in column if name.endswith(("_w", "_wh"))]:
             column[name.replace("_w", "_kw")] = column.pop(name) / 1000
         column["leave_s"] = (
             (column["leave_s"] + round(window.start_s)) * column["detailed"] * column["plugged"]
         )
-        return Statuses(heard, **column)
+        self.last_status = Statuses(heard, **column)
+        return self.last_status
 
     def power_range(self, status: Statuses, window: Horizon) -> PowerRange:
         """A charger that does not state its car's range is taken to have that of its row in the fleet."""
@@ -97,8 +103,9 @@ class Site:
         )
         return PowerRange(*(values[:, None] for values in columns))
 
-    def read_meters(self, window: Horizon) -> dict[str, MeterRecord]:
-        meters = self._ask(dict.fromkeys(self.ids, requests.ReadMeter(round(window.start_s))), MeterRecord)
+    def read_meters(self, window: Horizon, ids: Sequence[str] | None = None) -> dict[str, MeterRecord]:
+        request = requests.ReadMeter(round(window.start_s))
+        meters = self._ask(dict.fromkeys(self.ids if ids is None else ids, request), MeterRecord)
         for name in [name for name, meter in meters.items() if len(meter.drawn_j) != window.slots]:
             self._warn_once(f"{name} reports a meter record that does not fit the window. Upgrade valleyfill")
             del meters[name]
@@ -111,7 +118,8 @@ class Site:
 
         `chargers` is in rising order. `warm_kw` [len(chargers), slot - first_slot] is where to start from.
         """
-        names, prepare = self.names(chargers), requests.PrepareReplan(round(window.start_s), first_slot)
+        names = self.names(chargers)
+        prepare = requests.PrepareReplan(round(window.start_s), first_slot, self.window_rolls or None)
         ready = self._ask(dict.fromkeys(names, prepare), Acknowledged)
         fleet, rest = self._chargers.select(chargers), window.from_slot(first_slot)
         plan = PlanRequest(fleet, rest, self._points, load_stays=False, warm_kw=warm_kw).only(ready)
@@ -140,7 +148,20 @@ class Site:
         answered = self._ask(sent, Acknowledged)
         return np.array([name in answered for name in sent], dtype=bool)
 
-    def _describe(self, ids: Sequence[str]) -> None:
+    def read_last_meters(self, window: Horizon, ids: Sequence[str]) -> dict[str, MeterRecord | None]:
+        """Of an earlier window, from those that answer. It is None if a charger has no such record."""
+        replies = self._backend.send(dict.fromkeys(ids, requests.ReadMeter(round(window.start_s))))
+        return {
+            name: reply if isinstance(reply, MeterRecord) and len(reply.drawn_j) == window.slots else None
+            for name, reply in replies.items()
+        }
+
+    def withdraw_fallbacks(self, window: Horizon, ids: Sequence[str]) -> set[str]:
+        """Returns those that have done so, or that hold another window."""
+        replies = self._backend.send(dict.fromkeys(ids, requests.Lower(round(window.start_s), 0, (), 0, 0)))
+        return {name for name, reply in replies.items() if reply in (Acknowledged(), requests.OTHER_WINDOW)}
+
+    def describe(self, ids: Sequence[str]) -> None:
         if ids:
             self.capabilities |= self._ask(dict.fromkeys(ids, requests.Describe()), Capabilities)
             known = [self.capabilities.get(name, Capabilities()) for name in self.ids]
@@ -159,6 +180,6 @@ class Site:
         """A charger that refuses counts as silent, and the user is told why, once."""
         replies = self._backend.send(sent) if sent else {}
         for name, reply in replies.items():
-            if isinstance(reply, Refused):
+            if isinstance(reply, Refused) and reply != requests.OTHER_WINDOW:
                 self._warn_once(f"{name} {reply.reason}")
         return {name: reply for name, reply in replies.items() if isinstance(reply, expected)}

@@ -4,7 +4,8 @@ import json
 import math
 from bisect import insort
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, astuple, dataclass, field, replace
+from dataclasses import astuple, dataclass, field, replace
+from datetime import timedelta
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,11 +14,12 @@ import numpy as np
 from valleyfill.arrays import Bools, Floats, Ints
 from valleyfill.chargers.requests import MeterRecord
 from valleyfill.live.journal import Journal
+from valleyfill.live.nights import DAY_S
 from valleyfill.live.rehearsed_night import PowerChange, RehearsedNight
 from valleyfill.problem.feeder import Baseline
 from valleyfill.problem.horizon import Horizon
 
-_NIGHTS_RECALLED = 7
+_DAYS_RECALLED = 7
 _J_PER_KWH = 3.6e6
 
 
@@ -39,6 +41,12 @@ class Allowances:
         """[charger, slot] Without the fallbacks."""
         return self.kw * self.leased
 
+    def moved(self, shift: int, slots: int) -> "Allowances":
+        """The same in a window that begins `shift` slots later. Its new slots have the fallback."""
+        kw, kept_kw = np.outer(self.fallback_kw, np.ones(slots)), self.kw[:, shift : shift + slots]
+        kw[:, : kept_kw.shape[1]] = kept_kw
+        return Allowances(kw, (self.lease_slots - shift).clip(0, slots), self.fallback_kw)
+
 
 @dataclass(frozen=True)
 class ObservedStay:
@@ -55,6 +63,7 @@ class ObservedStay:
     offered_kw: float | None = None  # the most that the charger and the car allow
     until_full: bool = False
     full: bool = False
+    earlier_kwh: float = 0.0  # what the car had got when it was first seen, which is not in `request_kwh`
 
 
 class Incident(NamedTuple):
@@ -73,15 +82,14 @@ class DrawChange(NamedTuple):
 
 @dataclass(frozen=True)
 class Progress:
-    closed: bool = False  # the window is over, and the boards were asked for their meters
+    closed: bool = False  # the run came to its end in this window
+    stopped_s: float | None = None  # when the run last read the meters in order to stop
     slots_watched: int = 0
     replans: int = 0
     unfinished: int = 0  # re-plans that were stopped before they converged
     rounds: int = 0
     solve_s: float = 0.0
-    undetailed: list[str] = field(
-        default_factory=list
-    )  # the ids of boards that answer as firmware 0.1.0 does
+    undetailed: list[str] = field(default_factory=list)  # the ids of boards with firmware 0.1.0
     estimated: list[str] = field(default_factory=list)  # and of those that did not measure all their energy
     # Of the re-plan that had the most cars:
     cars: int = 0
@@ -91,27 +99,37 @@ class Progress:
 
 class WindowRecord:
     def __init__(self, journal: Journal, ids: Sequence[str], window: Horizon) -> None:
-        """Loads a window from the journal. On a new window, each charger is allowed its last fallback."""
+        """Loads a window from the journal. Each part is read when it is first used."""
         self.window, self._journal, self._ids = window, journal, ids
         self._window_s = round(window.start_s)
         self._index = {name: charger for charger, name in enumerate(ids)}
-        nights = dict(journal.nights(_NIGHTS_RECALLED + 2))
-        self._earlier = {start_s: nights[start_s] for start_s in nights if start_s < self._window_s}
-        self.progress = Progress(**nights.get(self._window_s, {}))
-        self.allowances: Allowances = self._load_allowances()
-        self.baseline = self._load_baseline("baselines")
-        self.earlier_baseline = self._load_baseline("earlier_baselines")
-        self.rehearsed = self._load_rehearsed()
-        self._load_meters()
-        self.stays: list[list[ObservedStay]] = [[] for _ in ids]
-        for name, *stay in journal.read("stays", self._window_s):
-            insort(self.stays[self._index[name]], ObservedStay(*stay), key=lambda stay: stay.arrival_s)
-        self.incidents: list[list[Incident]] = [[] for _ in ids]
-        for name, *incident in journal.read("incidents", self._window_s):
-            insort(self.incidents[self._index[name]], Incident(*incident), key=lambda found: found.from_s)
-        if self._window_s not in nights:
-            self.store_allowances(self.allowances, np.arange(len(ids)))
-            self.update_progress()
+        self.progress = Progress()
+        for text, _ in journal.read("nights", self._window_s):
+            self.progress = Progress(**json.loads(text))
+        self.drawn_kw = np.zeros((len(ids), window.slots))
+        self.read_s = np.full(len(ids), -np.inf)
+        self.outside_kwh, self.unmet_kwh = np.zeros((2, len(ids)))
+        for name, read_s, outside_kwh, unmet_kwh, blob, _ in journal.read("meters", self._window_s):
+            i = self._index[name]
+            self.read_s[i], self.outside_kwh[i], self.unmet_kwh[i] = read_s, outside_kwh, unmet_kwh
+            self.drawn_kw[i] = np.frombuffer(blob, "<f8")
+
+    def begin(self, last: "WindowRecord | None") -> None:
+        """Adds this window to the journal. It takes over what the boards keep when they leave the `last`."""
+        if last:
+            shift = round((self.window.start_s - last.window.start_s) / self.window.slot_s)
+            self.allowances = last.allowances.moved(shift, self.window.slots)
+        self.store_allowances(self.allowances, np.arange(len(self._ids)))
+        if last and self.overlaps_last:
+            self.store_stays({i: last.stays[i][-1] for i in np.flatnonzero(last.occupied).tolist()})
+            lasting = [(i, each) for i, own in enumerate(last.incidents) for each in own if each.to_s is None]
+            self.store_incidents(lasting)
+        self.update_progress()  # last, since this row is what makes the window count
+
+    @cached_property
+    def overlaps_last(self) -> bool:
+        last = self._journal.last_window(self.window, self._window_s)
+        return last is not None and last.window.end_s > self.window.start_s
 
     def store_allowances(self, allowances: Allowances, chargers: Ints) -> None:
         """Only the rows of these chargers are stored."""
@@ -123,10 +141,13 @@ class WindowRecord:
         self._write("allowances", {i: (int(leases[i]), fallback_kw[i], _blob(kw[i])) for i in chargers})
         self.allowances = Allowances(kw, leases, fallback_kw)
 
-    def store_meters(self, meters: Mapping[str, MeterRecord], now_s: float) -> None:
+    def store_meters(
+        self, meters: Mapping[str, MeterRecord], now_s: float, final: Sequence[str] = ()
+    ) -> None:
         """A record replaces the stored one, from its first slot with energy on.
 
         The earlier slots keep what they had, since a board that was wiped or replaced knows nothing of them.
+        The chargers that are `final` will give no other record of this window.
         """
         read = [self._index[name] for name in meters]
         drawn_j = np.array([meter.drawn_j for meter in meters.values()]).reshape(-1, self.window.slots)
@@ -137,7 +158,11 @@ class WindowRecord:
         unmet_kwh = [meter.unmet_j / _J_PER_KWH for meter in meters.values()]
         self.outside_kwh[read] = np.maximum(outside_kwh, self.outside_kwh[read])
         self.unmet_kwh[read] = np.maximum(unmet_kwh, self.unmet_kwh[read] * forgotten_kw.any(axis=1))
-        rows = {i: (now_s, self.outside_kwh[i], self.unmet_kwh[i], _blob(self.drawn_kw[i])) for i in read}
+        ended = {self._index[name] for name in final}
+        rows = {
+            i: (self.read_s[i], self.outside_kwh[i], self.unmet_kwh[i], _blob(self.drawn_kw[i]), i in ended)
+            for i in ended.union(read)
+        }
         self._write("meters", rows)
 
     def store_stays(self, stays: dict[int, ObservedStay]) -> None:
@@ -180,95 +205,96 @@ class WindowRecord:
         return [np.array(own).reshape(-1, 2) for own in changes]
 
     def store_baseline(self, baseline: Baseline) -> None:
-        self._write_baseline("baselines", baseline)
-        self.baseline = baseline
-
-    def store_earlier_baseline(self, baseline: Baseline) -> None:
-        self._write_baseline("earlier_baselines", baseline)
-        self.earlier_baseline = baseline
-
-    def store_rehearsed(self, truth: RehearsedNight) -> None:
-        power = {name: list(changes) for name, changes in truth.power.items()}
-        text = json.dumps([truth.output, list(truth.faults), power, sorted(truth.full)])
-        self._journal.write("rehearsals", [(self._window_s, text)])
-        self.rehearsed = truth
-
-    def update_progress(self, **changes: Any) -> None:
-        self.progress = replace(self.progress, **changes)
-        self._journal.write("nights", [(self._window_s, json.dumps(asdict(self.progress)))])
-
-    @property
-    def occupied(self) -> Bools:
-        """[charger] Whether a car was there when the board was last heard."""
-        return np.array([bool(stays) and stays[-1].departure_s is None for stays in self.stays], dtype=bool)
-
-    @property
-    def unread(self) -> Bools:
-        """[charger] Whether its meter has yet to be read after the window's end."""
-        return self.read_s < self.window.end_s
-
-    @property
-    def known_until_s(self) -> float:
-        """The window's end, or when the meters were last read if the run was stopped before that."""
-        if self.progress.closed:
-            return self.window.end_s
-        read_s = self.read_s.max(initial=-math.inf)
-        return min(float(read_s), self.window.end_s) if math.isfinite(read_s) else self.window.start_s
-
-    @cached_property
-    def earlier_days(self) -> list[list[ObservedStay]]:
-        """The stays of recent nights, shifted to this window. Nights that were mostly missed are left out."""
-        return [
-            [
-                ObservedStay(arrival_s - start_s + self._window_s, None, need_kwh, max_kw)
-                for _, arrival_s, _, need_kwh, max_kw, *_ in self._journal.read("stays", start_s)
-            ]
-            for start_s, progress in list(self._earlier.items())[:_NIGHTS_RECALLED]
-            if 2 * progress["slots_watched"] > self.window.slots
-        ]
-
-    def _load_allowances(self) -> Allowances:
-        fallback_kw = np.zeros(len(self._ids))
-        for name, _, last_kw, _ in self._journal.read("allowances", max(self._earlier, default=-1)):
-            fallback_kw[self._index[name]] = last_kw
-        kw, leases = (
-            np.outer(fallback_kw, np.ones(self.window.slots)),
-            np.zeros(len(self._ids), dtype=np.intp),
-        )
-        for name, *values, blob in self._journal.read("allowances", self._window_s):
-            charger = self._index[name]
-            (leases[charger], fallback_kw[charger]), kw[charger] = values, np.frombuffer(blob, "<f8")
-        return Allowances(kw, leases, fallback_kw)
-
-    def _write_baseline(self, table: str, baseline: Baseline) -> None:
         curves = np.stack([baseline.factor, *baseline.bus_kw.values()])
-        self._journal.write(table, [(self._window_s, json.dumps(list(baseline.bus_kw)), _blob(curves))])
+        self._journal.write("baselines", [(self._window_s, json.dumps(list(baseline.bus_kw)), _blob(curves))])
 
-    def _load_baseline(self, table: str) -> Baseline | None:
-        for text, blob in self._journal.read(table, self._window_s):
+    def read_baseline(self) -> Baseline | None:
+        for text, blob in self._journal.read("baselines", self._window_s):
             buses = json.loads(text)
             factor, *bus_kw = np.frombuffer(blob, "<f8").reshape(1 + len(buses), -1)
             return Baseline(factor, dict(zip(buses, bus_kw, strict=True)))
         return None
 
-    def _load_rehearsed(self) -> RehearsedNight | None:
+    def store_rehearsed(self, truth: RehearsedNight) -> None:
+        power = {name: list(changes) for name, changes in truth.power.items()}
+        text = json.dumps([truth.output, list(truth.faults), power, sorted(truth.full)])
+        self._journal.write("rehearsals", [(self._window_s, text)])
+
+    def read_rehearsed(self) -> RehearsedNight | None:
         for (text,) in self._journal.read("rehearsals", self._window_s):
             output, faults, power, full = json.loads(text)
             changes = {name: [PowerChange(*change) for change in power[name]] for name in power}
             return RehearsedNight(output, faults, changes, [(name, time_s) for name, time_s in full])
         return None
 
-    def _load_meters(self) -> None:
-        self.drawn_kw = np.zeros((len(self._ids), self.window.slots))
-        self.read_s = np.full(len(self._ids), -np.inf)
-        self.outside_kwh, self.unmet_kwh = np.zeros((2, len(self._ids)))
-        for name, *values, blob in self._journal.read("meters", self._window_s):
-            i = self._index[name]
-            self.read_s[i], self.outside_kwh[i], self.unmet_kwh[i] = values
-            self.drawn_kw[i] = np.frombuffer(blob, "<f8")
+    def update_progress(self, **changes: Any) -> None:
+        self.progress = replace(self.progress, **changes)
+        self._journal.write("nights", [(self._window_s, json.dumps(vars(self.progress)), self.window.slots)])
+
+    @cached_property
+    def allowances(self) -> Allowances:
+        kw, fallback_kw = np.zeros((len(self._ids), self.window.slots)), np.zeros(len(self._ids))
+        leases = np.zeros(len(self._ids), dtype=np.intp)
+        for name, *values, blob in self._journal.read("allowances", self._window_s):
+            charger = self._index[name]
+            (leases[charger], fallback_kw[charger]), kw[charger] = values, np.frombuffer(blob, "<f8")
+        return Allowances(kw, leases, fallback_kw)
+
+    @cached_property
+    def stays(self) -> list[list[ObservedStay]]:
+        """[charger] In the order of arrival. They include those that went on from the last window."""
+        stays: list[list[ObservedStay]] = [[] for _ in self._ids]
+        for name, *stay in self._journal.read("stays", self._window_s):
+            insort(stays[self._index[name]], ObservedStay(*stay), key=lambda stay: stay.arrival_s)
+        return stays
+
+    @cached_property
+    def incidents(self) -> list[list[Incident]]:
+        incidents: list[list[Incident]] = [[] for _ in self._ids]
+        for name, *incident in self._journal.read("incidents", self._window_s):
+            insort(incidents[self._index[name]], Incident(*incident), key=lambda found: found.from_s)
+        return incidents
+
+    @property
+    def occupied(self) -> Bools:
+        """[charger] Whether a car was there when the board was last heard."""
+        return np.array([bool(stays) and stays[-1].departure_s is None for stays in self.stays], dtype=bool)
+
+    @cached_property
+    def earlier_days(self) -> list[list[ObservedStay]]:
+        """The stays that began in the same hours of each recent day, shifted to this window.
+
+        The latest day is first. Days on which those hours were mostly missed are left out.
+        """
+        window, found = self.window, []
+        for days in range(1, _DAYS_RECALLED + 1):
+            from_s = (window.time(0) - timedelta(days=days)).timestamp()
+            later_s = window.start_s - from_s
+            to_s = min(window.end_s - later_s, window.start_s)
+            stored = self._journal.windows(window, from_s, min(to_s + DAY_S, window.start_s))
+            watched = sum(each.progress.get("slots_watched", 0) for each in stored if each.key < to_s)
+            if (
+                not stored
+                or stored[0].key > from_s
+                or 2 * watched <= min(stored[0].window.slots, window.slots)
+            ):
+                continue
+            stays = {
+                (name, arrival_s): ObservedStay(arrival_s, *rest)
+                for each in stored
+                for name, arrival_s, *rest in self._journal.read("stays", each.key)
+                if from_s <= arrival_s < to_s
+            }
+            found.append([_shifted(stay, later_s) for stay in stays.values()])
+        return found
 
     def _write(self, table: str, rows: dict[Any, tuple[Any, ...]]) -> None:
         self._journal.write(table, [(self._window_s, self._ids[i], *row) for i, row in rows.items()])
+
+
+def _shifted(stay: ObservedStay, later_s: float) -> ObservedStay:
+    departure_s, leave_s = (at_s and at_s + later_s for at_s in (stay.departure_s, stay.leave_s))
+    return replace(stay, arrival_s=stay.arrival_s + later_s, departure_s=departure_s, leave_s=leave_s)
 
 
 def _blob(values: Floats) -> bytes:

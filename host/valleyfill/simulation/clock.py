@@ -5,16 +5,18 @@ import threading
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import lru_cache
+from operator import attrgetter
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from valleyfill.arrays import Floats
 from valleyfill.chargers.simulated_events import DriverOptions, EquipmentState, Plug, PowerCut, Unplug
-from valleyfill.live.nights import drivers_on, nth_night, number_at
+from valleyfill.live.drivers import Drivers
+from valleyfill.live.nights import nth_night, number_at
 from valleyfill.live.rehearsed_night import RehearsedNight
 from valleyfill.live.slot_control import SETTLING_S
-from valleyfill.problem.fleet import Fleet
 from valleyfill.problem.horizon import Horizon
 from valleyfill.simulation.events import Event, driver_events
 from valleyfill.simulation.fault_file import FaultScript
@@ -30,7 +32,7 @@ class CoordinatorStopped(Exception):
 
 
 class SimulatedClock:
-    """Every night has the drivers of the fleet file, whose own night is `first`.
+    """It plays the `drivers`, from `start_s` on, or from wherever the simulator is if that is later.
 
     It stops as each slot is about to begin, and at the first poll after anything has happened. It skips the
     other polls, which would bring nothing new. Skipping them gives no knowledge of the future.
@@ -39,43 +41,49 @@ class SimulatedClock:
     def __init__(
         self,
         simulator: Simulator,
-        fleet: Fleet,
-        first: Horizon,
+        drivers: Drivers,
+        own: Horizon,
         script: FaultScript,
         start_s: float,
         output: str,
     ) -> None:
-        """It shows `start_s` until the simulator has begun."""
-        self._start_s, self._output = start_s, output
-        self._simulator, self._fleet, self._first, self._script = simulator, fleet, first, script
+        self._simulator, self._drivers, self._own, self._script = simulator, drivers, own, script
+        self._start_s, self._span, self._output = start_s, drivers.span(number_at(own, start_s)), output
+        self._faults = lru_cache(maxsize=3)(self._draw_faults)
 
     def now(self) -> float:
-        return self._simulator.now_s if np.isfinite(self._simulator.now_s) else self._start_s
+        return max(self._simulator.now_s, self._start_s)
 
     def polls(
-        self, night: Horizon, interval_s: float, stop: threading.Event, next_s: Callable[[], float]
+        self,
+        window: Horizon,
+        until_s: float,
+        interval_s: float,
+        stop: threading.Event,
+        next_s: Callable[[], float],
     ) -> Iterator[None]:
-        simulator, number = self._simulator, number_at(self._first, night.start_s)
-        faults = self._faults(night)
-        drivers = faults.drivers
-        if self._output != "simulated" and simulator.now_s < night.start_s:
-            drivers = [_in_good_time(event, night) for event in drivers]
-        upsets = faults.events
-        if self._output != "simulated":
-            upsets = [_over_in_good_time(event, night) for event in upsets]
-        events = sorted([*upsets, *drivers], key=lambda event: event.at_s)
+        simulator = self._simulator
+        nights = [(nth_night(self._own, number), self._faults(number)) for number in self._numbers(window)]
+        outages = [outage for _, faults in nights for outage in faults.outages]
+        events = sorted(
+            (event for _, faults in nights for event in (*faults.events, *faults.drivers)),
+            key=attrgetter("at_s"),
+        )
         times_s = [event.at_s for event in events]
-        last_end_s = nth_night(self._first, number - 1).end_s
-        # Where a night begins as the last one ends, the clock is already there, but its events are still due.
-        if number and simulator.now_s == night.start_s == last_end_s and not simulator.stood_still:
-            simulator.advance(night.start_s, events[: bisect_right(times_s, night.start_s)])
+        # Where more nights begin just as a rehearsal ended, the clock is there, but their events are due.
+        if simulator.now_s == self._span.start_s and not simulator.stood_still and self._follows_at_once():
+            simulator.advance(simulator.now_s, events[: bisect_right(times_s, simulator.now_s)])
 
         def first_poll_s(from_s: ArrayLike) -> Floats:
-            intervals: Floats = np.ceil((np.asarray(from_s) - night.start_s) / interval_s)
-            return night.start_s + interval_s * intervals
+            intervals: Floats = np.ceil((np.asarray(from_s) - window.start_s) / interval_s)
+            return window.start_s + interval_s * intervals
 
-        due_s = first_poll_s(self._news_s(faults, night)).clip(max=night.end_s)
-        polls_s = np.union1d(due_s, [self.now(), *night.edges_s])
+        for outage in outages:  # a coordinator that is stopped cannot roll the window
+            if outage.from_s <= until_s < outage.to_s:
+                until_s = min(float(first_poll_s(outage.to_s)), self._span.end_s)
+        news_s = [at_s for night, faults in nights for at_s in self._news_s(faults, night)]
+        polls_s = np.union1d(first_poll_s(news_s), [self.now(), until_s, *window.edges_s])
+        polls_s = polls_s[polls_s <= max(until_s, self.now())]
 
         def first_asked_s(after_s: float) -> float:
             asked_s = first_poll_s([next_s(), simulator.trace.news_s(after_s) + _NOTICE_S])
@@ -89,26 +97,42 @@ class SimulatedClock:
                 yield (last_s := planned_s)
 
         for now_s in stops_s():
-            if any(outage.from_s <= now_s < outage.to_s for outage in faults.outages):
+            if any(outage.from_s <= now_s < outage.to_s for outage in outages):
                 continue
             if stop.is_set():
                 return
             if now_s > (last_s := simulator.now_s):
                 simulator.advance(now_s, events[bisect_right(times_s, last_s) : bisect_right(times_s, now_s)])
-            if any(last_s < outage.to_s <= now_s for outage in faults.outages):
+            if any(last_s < outage.to_s <= now_s for outage in outages):
                 raise CoordinatorStopped
-            if now_s < night.end_s:
+            if now_s < until_s:
                 yield
 
-    def observe(self, night: Horizon) -> RehearsedNight:
-        """What has truly happened in this night so far."""
-        played = [words for from_s, words in self._faults(night).words if from_s <= self.now()]
-        return RehearsedNight(self._output, played, *self._simulator.trace.of_night(night))
+    def observe(self, window: Horizon) -> RehearsedNight:
+        """What has truly happened since this window began."""
+        words = self._faults(number_at(self._own, window.start_s)).words
+        played = [text for from_s, text in words if from_s <= self.now()]
+        return RehearsedNight(self._output, played, *self._simulator.trace.since(window.start_s))
 
-    def _faults(self, night: Horizon) -> NightFaults:
-        drivers = driver_events(drivers_on(self._fleet, self._first, night), night)
-        number = number_at(self._first, night.start_s)
-        return draw_faults(self._script, self._fleet.ids, drivers, night, number)
+    def _numbers(self, window: Horizon) -> range:
+        """The nights whose events can lie in this window: a stay may last into the next night."""
+        first, last = (number_at(self._own, at_s) for at_s in (self._span.start_s, self._span.end_s - 1e-3))
+        number = number_at(self._own, window.start_s)
+        return range(max(number - 1, first), min(number + 1, last) + 1)
+
+    def _follows_at_once(self) -> bool:
+        number = number_at(self._own, self._span.start_s)
+        return number > 0 and nth_night(self._own, number - 1).end_s == self._span.start_s
+
+    def _draw_faults(self, number: int) -> NightFaults:
+        night, fleet, span = nth_night(self._own, number), self._drivers.of_night(number), self._span
+        faults = draw_faults(self._script, fleet.ids, driver_events(fleet, span), night, number)
+        if self._output == "simulated":
+            return faults
+        drivers = (
+            faults.drivers if self._follows_at_once() else [_in_good_time(e, span) for e in faults.drivers]
+        )
+        return replace(faults, events=[_over_in_good_time(e, night) for e in faults.events], drivers=drivers)
 
     def _news_s(self, faults: NightFaults, night: Horizon) -> list[float]:
         """The moments, known in advance, from which a poll may find something to act on."""
@@ -124,9 +148,9 @@ class SimulatedClock:
         return news_s + [outage.to_s for outage in faults.outages]
 
 
-def _in_good_time(event: Event, night: Horizon) -> Event:
-    """A car that is there as the night begins has come early enough for its board to have noticed it."""
-    if isinstance(plug := event.what, Plug) and event.at_s == night.start_s:
+def _in_good_time(event: Event, span: Horizon) -> Event:
+    """A car that is there as a rehearsal begins has come early enough for its board to have noticed it."""
+    if isinstance(plug := event.what, Plug) and event.at_s == span.start_s:
         return Event(event.at_s - _NOTICE_S, event.charger, replace(plug, stay_s=plug.stay_s + _NOTICE_S))
     return event
 

@@ -23,13 +23,13 @@ class Event:
     what: Annotated[ChargerEvent | LinkChange, one_of(**EVENT_KINDS, link=LinkChange)]
 
 
-def driver_events(fleet: Fleet, night: Horizon) -> list[Event]:
-    """The fleet's arrivals and departures, in order. A stay is cut to the night, as it is in a plan."""
+def driver_events(fleet: Fleet, span: Horizon) -> list[Event]:
+    """The fleet's arrivals and departures, in order. A stay is cut to the span, as it is in a plan."""
     events: list[Event] = []
-    needs_kwh = fleet.need_kwh(night)
+    needs_kwh = fleet.need_kwh(span)
     for stay, charger in enumerate(fleet.charger.tolist()):
-        arrival_s = max(float(fleet.arrival_s[stay]), night.start_s)
-        departure_s = min(float(fleet.departure_s[stay]), night.end_s)
+        arrival_s = max(float(fleet.arrival_s[stay]), span.start_s)
+        departure_s = min(float(fleet.departure_s[stay]), span.end_s)
         max_kw, min_kw = float(fleet.max_kw[stay]), float(fleet.min_kw[stay])
         plug = Plug(departure_s - arrival_s, float(needs_kwh[stay]), max_kw, min_kw)
         events += [Event(arrival_s, charger, plug), Event(departure_s, charger, Unplug())]

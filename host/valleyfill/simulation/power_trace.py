@@ -7,7 +7,6 @@ from operator import itemgetter
 
 from valleyfill.chargers.requests import TrueDraw
 from valleyfill.live.rehearsed_night import PowerChange
-from valleyfill.problem.horizon import Horizon
 
 
 class PowerTrace:
@@ -46,14 +45,13 @@ class PowerTrace:
         """When a faulty car is next expected to change by itself, or infinity."""
         return min((at_s for at_s in self._news_s.values() if at_s > after_s), default=math.inf)
 
-    def of_night(self, night: Horizon) -> tuple[dict[str, list[PowerChange]], list[tuple[str, float]]]:
-        """The `power` and the `full` of a `RehearsedNight`. Earlier nights are forgotten."""
+    def since(self, from_s: float) -> tuple[dict[str, list[PowerChange]], list[tuple[str, float]]]:
+        """The `power` and the `full` of a `RehearsedNight`. All that is earlier is forgotten."""
         power = {}
         for name, changes in self._changes.items():
-            if begun := bisect_right(changes, night.start_s, key=itemgetter(0)):
+            if begun := bisect_right(changes, from_s, key=itemgetter(0)):
                 kw = changes[begun - 1].kw
-                changes[:begun] = [PowerChange(night.start_s, kw)] if kw else []
-            # A change at the very end is this night's only if it ends a draw.
-            power[name] = [change for change in changes if change <= (night.end_s, 0)]
-        self._full = [(name, at_s) for name, at_s in self._full if at_s > night.start_s]
-        return power, sorted((name, at_s) for name, at_s in self._full if at_s <= night.end_s)
+                changes[:begun] = [PowerChange(from_s, kw)] if kw else []
+            power[name] = list(changes)
+        self._full = [(name, at_s) for name, at_s in self._full if at_s > from_s]
+        return power, sorted(self._full)

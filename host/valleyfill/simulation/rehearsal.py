@@ -14,14 +14,19 @@ from valleyfill.chargers.connect import connect
 from valleyfill.chargers.hardware import Hardware
 from valleyfill.inputs.scenario import Scenario
 from valleyfill.live.database import Database
+from valleyfill.live.drivers import Drivers, with_later_stays
 from valleyfill.live.event_log import CAR_LOG, log_event
+from valleyfill.live.forecast import as_curves
 from valleyfill.live.journal import another_run
-from valleyfill.live.loaded_night import same_baseline
 from valleyfill.live.nights import nth_night, number_at
 from valleyfill.live.options import RunOptions, run_identity
-from valleyfill.live.results import NightResult, Save
+from valleyfill.live.period_record import PeriodRecord
+from valleyfill.live.reports import Save
+from valleyfill.live.results import NightResult
 from valleyfill.live.run import Run, Show
+from valleyfill.live.windows import window_slots
 from valleyfill.problem.fleet import Fleet
+from valleyfill.problem.horizon import Horizon
 from valleyfill.simulation import replay_log
 from valleyfill.simulation.clock import CoordinatorStopped, SimulatedClock
 from valleyfill.simulation.fault_file import FaultScript, read_faults
@@ -33,33 +38,50 @@ _RESTARTED = "the coordinator was stopped, and starts from its journal"
 
 def rehearse(scenario: Scenario, options: RunOptions, save: Save, show: Show) -> NightResult:
     """Carries on from wherever the journal ends, and returns the last night, as far as it came."""
-    fleet, first, nights = scenario.fleet, nth_night(scenario.horizon, 0), options.nights or 1
+    own, nights = scenario.horizon, options.nights or 1
     output = options.output or "simulated"
-    script = read_faults(options.faults, fleet.ids, first, output) if options.faults else FaultScript()
-    run = Run(scenario, options, save, show)
+    played = with_later_stays(scenario) if nights > 1 else scenario
+    fleet, script = played.fleet, FaultScript()
+    if options.faults:
+        script = read_faults(options.faults, fleet.ids, nth_night(own, 0), output)
+    run = Run(played, options, save, show)
     with run.hold_journal(_identity(scenario, options, script)), ExitStack() as stack:
-        if (last := run.last_night()) is None:
+        last = run.journal.last_window(own)
+        ended = [number_at(own, stored.key) for stored in run.journal.closed_windows(own)]
+        if last is None:
             for path in options.out.glob(f"{replay_log.FILE}*"):  # left by a journal that was deleted
                 path.unlink()
-        elif last.progress.closed and last.number + 1 >= nights:
-            if not same_baseline(run.load_night(0).scenario.baseline, scenario.baseline):
-                raise another_run(options.out, "baseline")
-            night = run.load_night(last.number)
-            log_event(logging.INFO, first, night.record.window.end_s, "this simulation has already ended")
-            return run.report(night)
+        elif last.progress["closed"] and ended[-1] + 1 >= nights:
+            run.drivers = Drivers(played, ended)
+            return _report_again(run, played, options, last.window)
 
+        number = max(number_at(own, last.key) if last else 0, ended[-1] + 1 if ended else 0)
+        nights = max(nights, number + 1)
+        run.drivers = drivers = Drivers(played, [*ended, nights - 1])
         stack.callback(CAR_LOG.setLevel, CAR_LOG.level)
         CAR_LOG.setLevel(logging.WARNING)  # the fleet file already says when each car comes and goes
+        slots = max(window_slots(own), last.window.slots if last else 0)
         simulator = stack.enter_context(
-            simulate(fleet, first.slots, options.hardware, options.out / replay_log.FILE, output)
+            simulate(fleet, slots, options.hardware, options.out / replay_log.FILE, output)
         )
-        number = last.number + last.progress.closed if last else 0
-        clock = SimulatedClock(simulator, fleet, first, script, nth_night(first, number).start_s, output)
+        # The clock must not run behind the journal, even if the replay log has been deleted.
+        start_s = max(drivers.span(number).start_s, last.key if last else 0)
+        clock = SimulatedClock(simulator, drivers, own, script, start_s, output)
         while True:
             try:
-                return run.run_nights(simulator, clock, nights - number_at(first, clock.now()), clock.observe)
+                return run.run_nights(simulator, clock, nights - number_at(own, clock.now()), clock.observe)
             except CoordinatorStopped:
-                log_event(logging.WARNING, first, clock.now(), _RESTARTED)
+                log_event(logging.WARNING, own, clock.now(), _RESTARTED)
+
+
+def _report_again(run: Run, scenario: Scenario, options: RunOptions, last: Horizon) -> NightResult:
+    first, forecast = nth_night(scenario.horizon, 0), run.forecast
+    stored = PeriodRecord(run.journal, scenario.fleet.ids, first, forecast).baseline
+    if not np.array_equal(as_curves(stored), as_curves(forecast.over(first))):
+        raise another_run(options.out, "baseline")
+    end_s = nth_night(first, number_at(first, last.start_s)).end_s
+    log_event(logging.INFO, first, end_s, "this simulation has already ended")
+    return run.new_reports().finish(last, end_s)
 
 
 @contextmanager

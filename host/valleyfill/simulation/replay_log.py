@@ -44,7 +44,7 @@ class ReplayLog:
         for heading in self._read("number = 1", dict):
             if heading["version"] > VERSION:
                 raise InputError("this rehearsal was begun by a newer valleyfill. Upgrade", database.path)
-            if heading["ids"] != list(ids):
+            if heading["ids"] != list(ids)[: len(heading["ids"])]:  # more nights may bring more chargers
                 raise InputError("this rehearsal has other chargers. Choose another --out", database.path)
         # Entries of older versions stay as they are, and those of this version are added after them.
         self._write(1, {"version": VERSION, "ids": ids})

@@ -62,15 +62,15 @@ def read_broker_settings(
     """Without a `credentials` file they come from the environment. No message repeats the URL or a secret."""
     parts, host, port = _split(url)
     secure = parts.scheme == "mqtts"
-    if not (secure or allow_plaintext or _is_loopback(host)):
+    if not (secure or allow_plaintext or is_loopback(host)):
         raise InputError(
             f"the broker {host} is not on loopback, so it needs TLS: use mqtts://. "
             "On a network that you trust, such as a VPN, --allow-plaintext does without"
         )
-    login = _from_environment() if credentials is None else _from_file(Path(credentials))
+    login = _from_environment() if credentials is None else read_credentials(Path(credentials))
     if "password" in login and "username" not in login:
         raise InputError("the broker's credentials have a password but no username", credentials)
-    tls = _verifying(login.get("ca_file")) if secure else None
+    tls = verifying_tls(login.get("ca_file")) if secure else None
     username, password = login.get("username"), login.get("password")
     return BrokerSettings(host, port, tls, _topics(parts.path), username, password, *_waits(parts.query))
 
@@ -91,7 +91,7 @@ def _split(url: str) -> tuple[SplitResult, str, int]:
     raise InputError(f"--broker must be {_FORM}")
 
 
-def _is_loopback(host: str) -> bool:
+def is_loopback(host: str) -> bool:
     """Judged by the spelling alone: what another name resolves to can change."""
     try:
         return host == "localhost" or ipaddress.ip_address(host).is_loopback
@@ -119,7 +119,7 @@ def _from_environment() -> dict[str, str]:
     return {key: value for key in _CREDENTIALS if (value := os.environ.get(f"VALLEYFILL_MQTT_{key.upper()}"))}
 
 
-def _from_file(path: Path) -> dict[str, str]:
+def read_credentials(path: Path) -> dict[str, str]:
     try:
         table = tomllib.loads(path.read_text("utf-8-sig"))
     except OSError as error:
@@ -137,13 +137,13 @@ def _from_file(path: Path) -> dict[str, str]:
         if not isinstance(value, str) or not value:
             raise InputError(f"{key} must be text in quotes, and not empty", path)
     if "password" in table and os.name == "posix" and path.stat().st_mode & 0o007:
-        log.warning("Other users have access to the broker's password. Run: chmod 600 %s", path)
+        log.warning("Other users have access to a password. Run: chmod 600 %s", path)
     if "ca_file" in table:
         table["ca_file"] = str(path.parent / table["ca_file"])
     return table
 
 
-def _verifying(ca_file: str | None) -> ssl.SSLContext:
+def verifying_tls(ca_file: str | None) -> ssl.SSLContext:
     """Checks the certificate and the host's name, against `ca_file` or else the system's authorities."""
     try:
         return ssl.create_default_context(cafile=ca_file)

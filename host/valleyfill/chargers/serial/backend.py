@@ -3,9 +3,11 @@
 import logging
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
+from typing import Any
 
 from valleyfill.chargers.base import Backend, ConnectOptions, PlanRequest, Purpose
-from valleyfill.chargers.requests import R, Refused, Request
+from valleyfill.chargers.requests import Capabilities, R, Refused, Request
 from valleyfill.chargers.serial.inbox import Inbox
 from valleyfill.chargers.serial.live import send_packed
 from valleyfill.chargers.serial.planners import BoardPlanners
@@ -50,7 +52,11 @@ class SerialBackend(Backend):
     def send(self, requests: Mapping[str, Request[R]]) -> dict[str, R | Refused]:
         requests = {name: request for name, request in requests.items() if name in self.ids}
         older = {name for name in requests if self._network.boards[name].firmware == _FIRST_FIRMWARE}
-        return send_packed(requests, self._exchange, older)
+        replies: dict[str, Any] = send_packed(requests, self._exchange, older)
+        for name in older & replies.keys():  # such a board states its slots only when its session opens
+            if isinstance(replies[name], Capabilities):
+                replies[name] = replace(replies[name], periods=self._network.boards[name].slots)
+        return replies
 
     def search(self, *, thorough: bool) -> None:
         """A roll call holds up a bus for seconds."""

@@ -51,7 +51,7 @@ _DETAIL_FLAGS = {
 _STATUS = struct.Struct(live.STATUS_LAYOUT)
 _REFUSALS: dict[int | None, str] = {
     UNKNOWN_KIND: "has no output, so it cannot charge a car. Flash it with --output",
-    TOO_LARGE: "holds fewer slots than the night has. Use longer slots, or flash it with more",
+    TOO_LARGE: "holds fewer slots than the window has. Use longer slots, or flash it with more",
     live.NOT_STORED: "cannot write to its flash, so it takes no new schedule. Free some space on it",
     live.NOT_SIMULATED: "drives a real output, so it cannot be simulated. Flash it with --output simulated",
 }
@@ -74,7 +74,8 @@ def pack(request: Request[Any], *, detailed: bool = True) -> list[Packed]:
         case requests.ReadMeter():
             return [Packed(live.METER, struct.pack(live.NIGHT_LAYOUT, request.night_s))]
         case requests.PrepareReplan():
-            return [Packed(live.REPLAN, struct.pack(live.SLOT_LAYOUT, request.night_s, request.first_slot))]
+            kind = live.ROLLING_REPLAN if request.rolls and detailed else live.REPLAN
+            return [Packed(kind, struct.pack(live.SLOT_LAYOUT, request.night_s, request.first_slot))]
         case requests.AllowanceRequest():
             return _pack_allowance(request)
         case requests.DriverRequest():
@@ -102,7 +103,7 @@ def unpack(request: Request[Any], reply: bytes | int) -> object:
             return Capabilities()
         if isinstance(request, requests.DriverRequest | requests.Simulate) and reply == MALFORMED:
             return Refused(NO_DRIVER_OPTIONS)
-        return None if reply == live.WRONG_NIGHT else Refused(explain(reply))
+        return requests.OTHER_WINDOW if reply == live.WRONG_NIGHT else Refused(explain(reply))
     try:
         match request:
             case requests.Poll():
@@ -114,7 +115,9 @@ def unpack(request: Request[Any], reply: bytes | int) -> object:
                 return _unpack_spans(reply)
             case requests.Describe():
                 min_da, step_da, phases, slots, rise_ms = struct.unpack(live.DESCRIPTION_LAYOUT, reply)
-                return Capabilities(min_da / 10, step_da / 10, phases, slots, rise_s=rise_ms / 1000)
+                return Capabilities(
+                    min_da / 10, step_da / 10, phases, slots, False, rise_ms / 1000, rolls=True
+                )
     except struct.error:
         return _UNKNOWN_REPLY
     return _UNKNOWN_REPLY if reply else _ACKNOWLEDGED
@@ -139,7 +142,7 @@ def _with_details(status: Status, details: bytes) -> Status | Refused:
     flags, fault, *numbers = struct.unpack(live.DETAILS_LAYOUT, details)
     if flags & ~sum(_DETAIL_FLAGS.values()):
         return _UNKNOWN_REPLY
-    names = "stay_number", "starts_left", "need_wh", "leave_s", "max_w", "min_w", "spare_w"
+    names = "stay_number", "starts_left", "need_wh", "earlier_wh", "leave_s", "max_w", "min_w", "spare_w"
     fields: dict[str, Any] = dict(zip(names, numbers, strict=True))
     fields |= {name: bool(flags & flag) for name, flag in _DETAIL_FLAGS.items()}
     return replace(status, detailed=True, fault_cause=fault_cause(fault), **fields)

@@ -18,12 +18,15 @@ from valleyfill.wording import quoted
 _USUAL_PEAK = (0.02, 5)
 
 
-def read_baseline(file: InputFile, settings: BaselineSettings, horizon: Horizon, feeder: Feeder) -> Baseline:
+def read_baseline(
+    file: InputFile, settings: BaselineSettings, horizon: Horizon, feeder: Feeder, *, partial: bool = False
+) -> Baseline:
+    """If `partial`, it is NaN where the file says nothing, and `peak_kw` is not applied."""
     curve = _read_file(file, settings, horizon, feeder)
     max_gap_minutes = settings.max_gap_minutes
     if max_gap_minutes is None:
         max_gap_minutes = 720 if curve.native else 120
-    resampler = Resampler(file, horizon, 60 * max_gap_minutes)
+    resampler = Resampler(file, horizon, 60 * max_gap_minutes, partial)
     total = [resampler.slot_means(readings) for readings in curve.total]
     bus_kw = {
         bus: resampler.slot_means(readings, f"the curve of bus {quoted(bus)}")
@@ -46,7 +49,8 @@ def read_baseline(file: InputFile, settings: BaselineSettings, horizon: Horizon,
             f"buses that have no column keep their nominal load all night, {others_kw:,.1f} kW in all. "
             'A column "factor" would scale them'
         )
-    scale = _scale(file, settings, feeder, float(np.max(others_kw * factor + sum(bus_kw.values()))))
+    peak_kw = float(np.max(others_kw * factor + sum(bus_kw.values())))
+    scale = 1 if partial else _scale(file, settings, feeder, peak_kw)
     return Baseline(scale * factor, {bus: scale * kw for bus, kw in bus_kw.items()})
 
 

@@ -33,16 +33,19 @@ class Resampler:
     file: InputFile
     horizon: Horizon
     max_gap_s: float
+    partial: bool = False  # if so, a slot that the readings do not cover is NaN, and is no error
     repeats: int = 0  # the most repeated readings in one series
     gap_starts_s: set[float] = field(default_factory=set)
 
     def slot_means(self, readings: Readings, what: str = "the curve") -> Floats:
         """[slot] A value holds from its time on, so each slot gets the energy that the curve has in it."""
-        horizon, edges_s = self.horizon, self.horizon.edges_s
+        horizon = self.horizon
         order = np.flatnonzero(np.isfinite(readings.values) & np.isfinite(readings.start_s))
         if not len(order):
             raise InputError(f"{what} has no readings", self.file.path)
         order = order[np.argsort(readings.start_s[order], kind="stable")]
+        if self.partial:
+            return self._known_means(readings, order)
         self._check_coverage(readings, order, what)
 
         times_s = readings.start_s[order]
@@ -52,11 +55,7 @@ class Resampler:
         if readings.step_s is not None:
             self._check_gaps(readings, order, readings.step_s, what)
 
-        times_s, values = readings.start_s[order], readings.values[order]
-        cuts_s = np.union1d(edges_s, times_s[1:])
-        held = values[(np.searchsorted(times_s, cuts_s[:-1], side="right") - 1).clip(min=0)]
-        slot = np.searchsorted(edges_s, cuts_s[:-1], side="right") - 1
-        return np.bincount(slot, held * (np.diff(cuts_s) / horizon.slot_s), horizon.slots).astype(np.float64)
+        return self._means(readings.start_s[order], readings.values[order])
 
     def report_repairs(self) -> None:
         if self.repeats:
@@ -64,6 +63,25 @@ class Resampler:
         if self.gap_starts_s:
             times = abbreviate([format_time(gap_s, self.horizon.zone) for gap_s in sorted(self.gap_starts_s)])
             self.file.warn(f"readings are missing at {times}; the previous value is used")
+
+    def _means(self, times_s: Floats, values: Floats) -> Floats:
+        """The first value also holds before its time."""
+        horizon, edges_s = self.horizon, self.horizon.edges_s
+        cuts_s = np.union1d(edges_s, times_s[1:].clip(horizon.start_s, horizon.end_s))
+        held = values[(np.searchsorted(times_s, cuts_s[:-1], side="right") - 1).clip(min=0)]
+        slot = np.searchsorted(edges_s, cuts_s[:-1], side="right") - 1
+        return np.bincount(slot, held * (np.diff(cuts_s) / horizon.slot_s), horizon.slots).astype(np.float64)
+
+    def _known_means(self, readings: Readings, order: Ints) -> Floats:
+        """Nothing is known before the first reading, after the last has run out, or in too long a gap."""
+        times_s, values = readings.start_s[order], readings.values[order]
+        steps_s, edges_s = np.diff(times_s), self.horizon.edges_s
+        step_s = readings.step_s or min(steps_s.max(initial=0), 3600) or np.inf  # one value holds for ever
+        before_gap = steps_s > (readings.step_s or np.inf) + self.max_gap_s
+        from_s = np.concatenate([[-np.inf], times_s[:-1][before_gap] + step_s, times_s[-1:] + step_s])
+        to_s = np.concatenate([times_s[:1], times_s[1:][before_gap], [np.inf]])
+        gap = np.searchsorted(to_s, edges_s[:-1] + _EPSILON_S)  # the first that ends after the slot begins
+        return np.where(from_s[gap] + _EPSILON_S < edges_s[1:], np.nan, self._means(times_s, values))
 
     def _span(self, start_s: float, end_s: float) -> str:
         return f"from {format_time(start_s, self.horizon.zone)} to {format_time(end_s, self.horizon.zone)}"

@@ -1,6 +1,7 @@
 """Reads a table of stays into the fleet of one horizon."""
 
 import re
+from collections.abc import Collection
 from dataclasses import replace
 from datetime import timedelta
 
@@ -38,7 +39,8 @@ def read_fleet(
     table.flag(departure_s <= arrival_s, lambda row: _out_of_order(arrival_s[row], departure_s[row], horizon))
     in_horizon = (arrival_s < horizon.end_s) & (departure_s > horizon.start_s)
     refuse_above(MAX_STAYS, int(in_horizon.sum()), "stays in the horizon", table.path)
-    refuse_above(MAX_CELLS, int(in_horizon.sum()) * horizon.slots, "stays times slots", table.path)
+    chargers = len({ids[row] for row in np.flatnonzero(in_horizon)})
+    refuse_above(MAX_CELLS, chargers * horizon.slots, "chargers times slots", table.path)
     energy_kwh = _read_energy(table)
     equipment = read_equipment(table, settings, ids, feeder, native=native)
     bus_of = _bus_of_each_id(table, ids, equipment.buses, placed=bool(settings.place))
@@ -53,9 +55,9 @@ def read_fleet(
     def fleet_of(rows: Ints) -> Fleet:
         _, firsts, charger = np.unique(id_number[rows], return_index=True, return_inverse=True)
         names = tuple(ids[row] for row in rows[firsts])
-        return Fleet(
+        fleet = Fleet(
             ids=names,
-            buses=tuple(bus_of.get(name, "") for name in names),
+            buses=tuple(bus_of[name] for name in names),
             charger=charger,
             arrival_s=arrival_s[rows],
             departure_s=departure_s[rows],
@@ -64,13 +66,16 @@ def read_fleet(
             max_kw=equipment.max_kw[rows],
             min_kw=equipment.min_kw[rows],
         )
+        return replace(fleet, stated_phases=stated_phases(fleet, phases_of, feeder))
 
     kept = order[(table.good & in_horizon)[order]]
     bus_of |= _spread_over_loads(table, list({ids[row] for row in kept} - bus_of.keys()), feeder)
     fleet = fleet_of(kept)
-    fleet = replace(fleet, stated_phases=stated_phases(fleet, phases_of, feeder))
     next_night_s = (horizon.time(0) + timedelta(days=horizon.repeat_days)).timestamp()
     later = table.good & (arrival_s >= horizon.end_s) & (departure_s <= next_night_s)
+    if feeder.load_buses:
+        bus_of |= _load_of_each({ids[row] for row in np.flatnonzero(later)} - bus_of.keys(), feeder)
+    later &= np.array([name in bus_of for name in ids], dtype=bool)
     _note_stays(table, fleet, horizon, arrival_s[table.good], departure_s[table.good])
     _warn_of_requests(table, fleet, horizon, kept)
     return fleet, fleet_of(order[later[order]])
@@ -174,6 +179,11 @@ def _spread_over_loads(table: Table, names: list[str], feeder: Feeder) -> dict[s
     if not loads:
         raise table.error(f'[fleet] place = "loads" needs loads, and {feeder.path.name} has none')
     table.note(f"{counted(len(names), 'car')} with no bus spread over the {counted(len(loads), 'load')}")
+    return _load_of_each(names, feeder)
+
+
+def _load_of_each(names: Collection[str], feeder: Feeder) -> dict[str, str]:
+    loads = feeder.load_buses
     return {name: loads[(2 * i + 1) * len(loads) // (2 * len(names))] for i, name in enumerate(sorted(names))}
 
 
