@@ -31,13 +31,20 @@ class MomentVerdict(NamedTuple):
     longest_s: float  # the longest time for which any limit was passed, be it a violation or not
 
 
-def check_moments(grid: Grid, horizon: Horizon, point: Ints, curves: Sequence[PowerCurve]) -> MomentVerdict:
-    """`point` and `curves` are [charger]."""
+def check_moments(
+    grid: Grid, horizon: Horizon, point: Ints, curves: Sequence[PowerCurve], edges_s: Floats | None = None
+) -> MomentVerdict:
+    """`point` and `curves` are [charger].
+
+    If the baseline changes within slots, the grid has a column for each time between two of `edges_s`.
+    """
 
     def solve(point_kw: Floats) -> Floats:
         return grid.headroom(point_kw) if grid.linear else grid.flow(point_kw).headroom(grid.limits)
 
-    slots = list(_slot_loads(horizon, point, curves, len(grid.points)))
+    slots = list(
+        _slot_loads(horizon.edges_s if edges_s is None else edges_s, point, curves, len(grid.points))
+    )
     mean_kw = np.column_stack([load.mean_kw for load in slots])
     estimates = _screen(grid, slots, solve(mean_kw))
     if not grid.linear:
@@ -49,12 +56,13 @@ def check_moments(grid: Grid, horizon: Horizon, point: Ints, curves: Sequence[Po
     no_cars, pieces = solve(0 * mean_kw), []
     for slot, estimate in estimates.items():
         headroom, edges_s = estimate.headroom()[0], estimate.load.edges_s
+        own_slot = int((edges_s[0] + 1e-3 - horizon.start_s) // horizon.slot_s)
         by_cars = ~(headroom >= no_cars[estimate.limits, slot, None] - estimate.tolerance)
         for row, first, end in _runs(passed[slot]):
             worst = first + int(headroom[row, first:end].argmin())
             span_s, is_baseline = (edges_s[first], edges_s[end]), not by_cars[row, first:end].any()
             worst_at = is_baseline, headroom[row, worst], edges_s[worst]
-            pieces.append(_Piece(int(estimate.limits[row]), *span_s, slot, worst_at))
+            pieces.append(_Piece(int(estimate.limits[row]), *span_s, own_slot, worst_at))
     return _verdict(grid, horizon, sorted(pieces))
 
 
@@ -99,7 +107,7 @@ _RECORDED, _LEAST, _SEEN = range(3)
 
 
 def _slot_loads(
-    horizon: Horizon, point: Ints, curves: Sequence[PowerCurve], points: int
+    edges_s: Floats, point: Ints, curves: Sequence[PowerCurve], points: int
 ) -> Iterator[_SlotLoad]:
     tables = [np.zeros((5, 0))]
     for own_point, curve in zip(point, curves, strict=True):
@@ -109,7 +117,7 @@ def _slot_loads(
     table = np.hstack(tables)
     table = table[:, np.argsort(table[0], kind="stable")]
     time_s, at, step_kw = table[0], table[1].astype(np.intp), table[2:]
-    kw, done, edges_s = np.zeros((3, points)), 0, horizon.edges_s.round(3)
+    kw, done, edges_s = np.zeros((3, points)), 0, edges_s.round(3)
     for start_s, end_s in pairwise(edges_s):
         first, end = int(np.searchsorted(time_s, start_s, "right")), int(np.searchsorted(time_s, end_s))
         kw, done = (kw + sum_by(at[done:first], step_kw[:, done:first].T, points).T).round(9), first
