@@ -183,6 +183,7 @@ class MeterSettings(SourceSettings):
     amps_path: _Paths = ()
     amps_address: _Addresses = ()
     amps_scale: float | None = Field(default=None, gt=0)
+    exports: bool = False  # something generates behind it, so it may read less than the chargers draw
 
     @model_validator(mode="before")
     @classmethod
