@@ -47,7 +47,7 @@ class SteppedSite:
     def step_s(self, into_s):
         return 570 if into_s % 600 == 0 else 30
 
-    def polls(self, _window, until_s, _interval_s, stop, _next_s):
+    def polls(self, _window, until_s, _interval_s, stop, *_):
         while self._now_s < min(until_s, self._to_s):
             yield
             self._now_s += self.step_s(self._now_s - self.start_s)

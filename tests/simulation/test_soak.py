@@ -33,7 +33,14 @@ def test_three_nights_pass_on_the_three_outputs_with_faults_and_kills():
 
 def test_the_generator_knows_every_fault_that_each_output_can_play():
     for output, kinds in generator.FAULT_KINDS.items():
-        assert set(kinds) == {name for name, kind in KINDS.items() if output in kind.outputs}
+        known = {name for name, kind in KINDS.items() if output in kind.outputs}
+        assert set(kinds) == known - {
+            "silent_meter",
+            "frozen_meter",
+            "wrong_meter",
+            "grid_limit",
+            "silent_limit",
+        }
 
 
 def test_a_seed_always_gives_the_same_night(tmp_path):

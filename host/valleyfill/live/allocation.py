@@ -19,14 +19,15 @@ class Allocator:
 
     def __init__(self, capacity: FeederCapacity, whole_day: FeederCapacity, site: Site) -> None:
         self._capacity, self._whole_day, self._site = capacity, whole_day, site
-        self._fallbacks: dict[bytes, Floats] = {}
 
     def fallbacks(self, old: Allowances, heard: Bools) -> Floats:
         """[charger] A silent board keeps its own, and the others make room if that is above its share."""
-        six_amps_kw = 6 * self._site.kw_per_amp
-        shares_kw = self._fallbacks_beside(0 * old.fallback_kw, six_amps_kw)
+        six_amps_kw, max_kw = 6 * self._site.kw_per_amp, self._site.max_kw
+        shares_kw = self._whole_day.fallbacks(six_amps_kw, max_kw, 0 * old.fallback_kw)
         if (holding := ~heard & (old.fallback_kw > shares_kw)).any():
-            shares_kw = self._fallbacks_beside(old.fallback_kw * ~heard, six_amps_kw * (heard & ~holding))
+            shares_kw = self._whole_day.fallbacks(
+                six_amps_kw * (heard & ~holding), max_kw, old.fallback_kw * ~heard
+            )
         return np.where(heard, shares_kw, old.fallback_kw)
 
     def from_plan(
@@ -65,9 +66,3 @@ class Allocator:
             ends = np.where(fallback_kw > 0, np.maximum(ends, last_slots(~fits[None]) + 1), ends)
         kw = np.where(free & (slots >= ends[:, None]), fallback_kw[:, None], kw)
         return Allowances(kw, np.where(heard, ends, old.lease_slots), fallback_kw)
-
-    def _fallbacks_beside(self, held_kw: Floats, six_amps_kw: Floats) -> Floats:
-        key = held_kw.tobytes() + six_amps_kw.tobytes()
-        if key not in self._fallbacks:
-            self._fallbacks[key] = self._whole_day.fallbacks(six_amps_kw, self._site.max_kw, held_kw)
-        return self._fallbacks[key]

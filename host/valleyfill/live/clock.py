@@ -11,6 +11,8 @@ from valleyfill.problem.horizon import Horizon
 
 _log = logging.getLogger(__name__)
 
+ALARM_INTERVAL_S = 2
+
 _MAX_DRIFT = 1e-3  # far more than any crystal's, and too little to matter to a lease
 _STEP_S = 30  # the user is warned if the computer's clock is set by more than this
 _SLEEP_S = 0.1
@@ -33,11 +35,18 @@ class Clock(Protocol):
         """Seconds since the epoch."""
 
     def polls(
-        self, window: Horizon, until_s: float, interval_s: float, stop: Event, next_s: Callable[[], float]
+        self,
+        window: Horizon,
+        until_s: float,
+        interval_s: float,
+        stop: Event,
+        next_s: Callable[[], float],
+        alarm: Callable[[], bool],
     ) -> Iterator[None]:
         """Lets time pass, and yields whenever a poll is due. It ends at `until_s`, or on `stop`.
 
         A clock may skip polls at which nothing has changed, but not the first from the time `next_s()` on.
+        While `alarm()` is true, a poll is due every `ALARM_INTERVAL_S` at the least.
         """
 
 
@@ -67,10 +76,19 @@ class WallClock:
         return self._now_s
 
     def polls(
-        self, window: Horizon, until_s: float, interval_s: float, stop: Event, next_s: Callable[[], float]
+        self,
+        window: Horizon,
+        until_s: float,
+        interval_s: float,
+        stop: Event,
+        next_s: Callable[[], float],
+        alarm: Callable[[], bool],
     ) -> Iterator[None]:
         while not stop.is_set() and self.now() < until_s:
+            polled_s = self.now()
             yield
             due_s = min(self.now() + interval_s, until_s)
             while not stop.is_set() and (left_s := due_s - self.now()) > 0:
+                if self.now() >= polled_s + ALARM_INTERVAL_S and alarm():
+                    break
                 time.sleep(min(left_s, _SLEEP_S))  # a signal handler must not set an Event that is waited on

@@ -9,13 +9,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from valleyfill.arrays import Bools
+from valleyfill.arrays import Bools, Floats
 from valleyfill.grid.base import Grid
 from valleyfill.live.allocation import Allocator
 from valleyfill.live.arrivals import Arrivals
 from valleyfill.live.commit import Allocate, commit_allowances
+from valleyfill.live.cuts import cut_allowances, urgency_of
 from valleyfill.live.demand import cars_demand
 from valleyfill.live.feeder_capacity import FeederCapacity, reliable_share
+from valleyfill.live.metering.adjusted_grid import AdjustedGrid
+from valleyfill.live.metering.alarm import Alarm, AlarmedOptions, AlarmRang
+from valleyfill.live.metering.guard import LoadGuard
+from valleyfill.live.metering.meter_monitor import nearest_slot
 from valleyfill.live.occupancy import Occupancy
 from valleyfill.live.power_range import PowerRange
 from valleyfill.live.replanning import Proposal, make_replanner
@@ -34,11 +39,21 @@ class Coordinator:
     """`options` are those of each re-plan, and `options.now` is the run's clock.
 
     With the `method` "uncontrolled", every car may draw what it likes, to show what that would do.
-    `set_grids` must be called before the first step.
+    `set_grids` must be called before the first step. If there is a `guard`, its grids then replace those.
     """
 
-    def __init__(self, site: Site, record: WindowRecord, options: SolveOptions, method: str) -> None:
+    def __init__(
+        self,
+        site: Site,
+        record: WindowRecord,
+        options: SolveOptions,
+        method: str,
+        guard: LoadGuard | None = None,
+    ) -> None:
         self._site, self._record, self._options, self._method = site, record, options, method
+        self._guard, self._alarm = guard, guard and Alarm(guard, record)
+        if self._alarm:
+            self._options = AlarmedOptions(**vars(options), rings=self._alarm.rings)
         self._window, self._now = record.window, options.now
         self._occupancy = Occupancy(site, record)
         self._arrivals = Arrivals(len(site.ids))
@@ -47,6 +62,9 @@ class Coordinator:
         self._unsure = np.ones(len(site.ids), dtype=bool)  # the charger may not hold what the record says
         self._spare_outdated = False  # the schedules still suit, but the room beside them must be shared anew
         self._ahead = False  # a car will fill up before its schedule ends
+        self._revised_slot = -1  # the slot before which the guard last revised the grids
+        self._load_differs = False  # the other load, or the operator's limit, is not what was planned for
+        self._cut_slot = -math.inf  # the last slot that was cut while it was under way
         self._review_slot = math.inf  # see Proposal
         self._planned_slots: list[int] = []  # the slots before which the last few re-plans were made
         self._plan_s = 0.0  # how long the last of them took
@@ -55,28 +73,52 @@ class Coordinator:
 
     def set_grids(self, grid: Grid, whole_day: Grid) -> None:
         """Work from a new forecast of the baseline. The fallbacks must fit in every slot of `whole_day`."""
-        self._capacity = FeederCapacity(grid, self._site.point)
-        self._allocator = Allocator(self._capacity, FeederCapacity(whole_day, self._site.point), self._site)
-        self._replanner = make_replanner(self._method, self._site, self._record, self._capacity)
+        self._whole_day = FeederCapacity(whole_day, self._site.point)
+        self._use_grids(grid, whole_day)
         self._outdated = True  # the plan no longer suits the cars or the grid
-        self._slot_control.set_capacity(self._capacity)
+
+    @property
+    def grid(self) -> Grid:
+        """The feeder under the other load that is assumed now. Its limits are the feeder's own."""
+        grid = self._capacity.grid
+        return grid.feeder_grid if isinstance(grid, AdjustedGrid) else grid
 
     def step(self) -> Statuses:
         """Poll the chargers, and do what is due."""
-        window, now_s = self._window, self._now()
+        now_s = self._now()
         status = self._poll(now_s)
-        position = (now_s - window.start_s) / window.slot_s
-        slot = math.floor(position + 1e-9)
-        next_slot = math.ceil(position - 1e-9)  # the first of which no time has passed
+        if not (self._guard and self._alarm):
+            self._act(status, now_s)
+            return status
+        self._guard.observe(status, self._allowed_kw(), self._now())
+        if controlled := now_s < self._window.end_s and self._method != "uncontrolled":
+            misfit = self._follow_load(self._guard, status, now_s)
+            self._alarm.note_poll(status, self._capacity, self._now())
+        self._act(status, now_s)
+        if controlled:
+            if misfit:  # unless a plan has dealt with it by now
+                self._cut(status, self._slots_at(now_s)[1])
+            self._alarm.note_poll(status, self._capacity, self._now())
+        self._guard.note_allowances(self._allowed_kw())
+        self._due_s = min(self._due_s, self._guard.due_s(now_s))
+        return status
+
+    def alarm_rings(self) -> bool:
+        """Whether the readings call for a step at once. It is quick, and asks no charger."""
+        return bool(self._alarm and self._alarm.rings(self._now()))
+
+    def _act(self, status: Statuses, now_s: float) -> None:
+        window, (slot, next_slot) = self._window, self._slots_at(now_s)
+        self._due_s = math.inf
         if 0 <= slot < window.slots and slot != self._metered_slot:
             self._metered_slot = slot
             self._record.store_meters(self._site.read_meters(window), now_s)
             self._record.update_progress(slots_watched=self._record.progress.slots_watched + 1)
         if slot >= window.slots or not status.heard.any():
-            return status
+            return
         if self._method == "uncontrolled":
             self._allow_everything(status, max(slot, 0))
-            return status
+            return
         if len(new := self._arrivals.find_new(status)):
             needs = self._replanner.query_needs(new, max(slot, 0), now_s)
             max_kw = self._site.power_range(status, window).max_kw[:, 0]
@@ -87,12 +129,11 @@ class Coordinator:
             changes := self._slot_control.changes(status, slot, self._unsure, now_s)
         ):
             self._change_slot(status, changes, now_s)
-        if next_slot < window.slots and self._plan_is_due(next_slot, now_s):
+        if next_slot < window.slots and self._plan_is_due(status, next_slot, now_s):
             self._replan(status, next_slot, now_s)
         elif next_slot < window.slots and self._spare_outdated and not self._outdated:
             self._share_spare_room(status, max(next_slot, 0))
         self._due_s = self._slot_control.due_s(status, max(slot, 0), now_s)
-        return status
 
     def next_due_s(self) -> float:
         """When there is next something to do within a slot, even if no charger has news by then."""
@@ -103,6 +144,69 @@ class Coordinator:
         self._poll(now_s)
         self._record.store_meters(self._site.read_meters(self._window), now_s)
         self._replanner.measure_boards()
+
+    def _use_grids(self, grid: Grid, whole_day: Grid) -> None:
+        if whole_day is not self._whole_day.grid:
+            self._whole_day = FeederCapacity(whole_day, self._site.point)
+        self._capacity = FeederCapacity(grid, self._site.point)
+        self._allocator = Allocator(self._capacity, self._whole_day, self._site)
+        self._replanner = make_replanner(self._method, self._site, self._record, self._capacity)
+        self._slot_control.set_capacity(self._capacity)
+
+    def _slots_at(self, now_s: float) -> tuple[int, int]:
+        """The slot under way, and the first of which no time has passed."""
+        position = (now_s - self._window.start_s) / self._window.slot_s
+        return math.floor(position + 1e-9), math.ceil(position - 1e-9)
+
+    def _allowed_kw(self) -> Floats:
+        return self._record.allowances.kw[:, nearest_slot(self._window, self._now())]
+
+    def _follow_load(self, guard: LoadGuard, status: Statuses, now_s: float) -> bool:
+        """The grids are revised at once when they are overtaken, and else before each slot's last plan.
+
+        Only a plan raises the cars again. So they rise at a slot's start, and not when the load first falls.
+        Returns whether the allowances of the coming slots no longer fit, and have not been cut.
+        """
+        slot, next_slot = nearest_slot(self._window, self._now()), self._slots_at(now_s)[1]
+        overtaken, misfit = guard.is_overtaken(self._now()), False
+        due = next_slot != self._revised_slot and self._plan_is_last(next_slot, now_s)
+        self._revised_slot = next_slot if due else self._revised_slot
+        if (overtaken or due) and (grids := guard.revise(self._now())):
+            self._use_grids(*grids)
+            short = bool((self._slot_control.short & status.wants_energy).any())
+            if not overtaken and next_slot < self._window.slots:
+                misfit = self._cut_allowances(status, next_slot, status.heard) is not None
+            self._load_differs |= misfit or guard.is_worth_a_plan(now_s, cars_are_short=short)
+            guard.note_crowded([limit.name for limit in self._capacity.crowded_limits(slot)], now_s)
+        # A board that was silent may come back with more than fits by now.
+        if overtaken or (status.heard & self._unsure).any():
+            before_kw = self._record.allowances.kw[:, slot]
+            self._cut(status, slot)
+            cut_kw = before_kw - self._record.allowances.kw[:, slot]
+            if (cut := (cut_kw > 0) & (status.wants_energy | (status.draw_kw > 0))).any():
+                stopped = cut & (cut_kw == before_kw) & (status.draw_kw > 0)
+                guard.note_cut(int(cut.sum()), int(stopped.sum()), float(cut_kw[cut].sum()), self._now())
+                self._cut_slot = slot
+        return misfit
+
+    def _cut(self, status: Statuses, first: int) -> None:
+        old = self._record.allowances
+        if self._cut_allowances(status, first, status.heard):
+            nobody = np.zeros_like(status.heard)
+            self._commit(
+                first, status.heard, nobody, lambda heard: self._cut_allowances(status, first, heard) or old
+            )
+            self._load_differs = True
+
+    def _cut_allowances(self, status: Statuses, first: int, heard: Bools) -> Allowances | None:
+        """None if there is nothing to cut."""
+        old, power = self._record.allowances, self._site.power_range(status, self._window)
+        cars, fallback_kw = (
+            urgency_of(status, self._record, power, self._now()),
+            self._allocator.fallbacks(old, heard),
+        )
+        new = cut_allowances(self._capacity, old, first, heard, fallback_kw, cars, power)
+        return new if (new.kw < old.kw).any() or (new.fallback_kw < old.fallback_kw).any() else None
 
     def _poll(self, now_s: float) -> Statuses:
         status = self._site.poll(self._window, now_s)
@@ -143,24 +247,32 @@ class Coordinator:
         # A trial only puts a car ahead, which matters where another phase relies on its last slot.
         self._ahead |= self._capacity.unbalanced and bool(changes.spare_kw.any())
 
-    def _plan_is_due(self, next_slot: int, now_s: float) -> bool:
+    def _plan_is_due(self, status: Statuses, next_slot: int, now_s: float) -> bool:
         """The next slot is planned when something first changes, and again just before it if need be."""
-        left_s = self._window.start_s + next_slot * self._window.slot_s - now_s
         made = self._planned_slots.count(next_slot)
-        if left_s >= min(max(_MIN_LEAD_S, 3 * self._plan_s), self._window.slot_s / 2):
-            return self._outdated and not made
-        wanted = self._outdated or self._ahead or (next_slot >= self._review_slot and not made)
-        return wanted and made < _MAX_PLANS_A_SLOT
+        if not self._plan_is_last(next_slot, now_s):
+            # After a cut the load may move again, so cars that have schedules wait for the slot's last plan.
+            scheduled = self._record.allowances.scheduled_kw[status.wants_energy, next_slot:].any(axis=1)
+            return self._outdated and not made and not (self._cut_slot == next_slot - 1 and scheduled.all())
+        wanted = self._outdated or self._ahead or self._load_differs
+        return (wanted or (next_slot >= self._review_slot and not made)) and made < _MAX_PLANS_A_SLOT
+
+    def _plan_is_last(self, next_slot: int, now_s: float) -> bool:
+        left_s = self._window.start_s + next_slot * self._window.slot_s - now_s
+        return left_s < min(max(_MIN_LEAD_S, 3 * self._plan_s), self._window.slot_s / 2)
 
     def _replan(self, status: Statuses, next_slot: int, now_s: float) -> None:
         first, slot_s = max(next_slot, 0), self._window.slot_s
-        self._planned_slots = [*self._planned_slots[-_MAX_PLANS_A_SLOT:], next_slot]
         began_s, start_s = self._now(), self._window.edges_s[first]
         # The deadline leaves the method time to finish safely, and the coordinator time to commit.
         deadline_s = began_s + np.clip(0.7 * (start_s - began_s), slot_s / 4, slot_s)
-        proposal = self._replanner.propose(
-            status, first, replace(self._options, deadline_s=deadline_s), now_s
-        )
+        try:
+            proposal = self._replanner.propose(
+                status, first, replace(self._options, deadline_s=deadline_s), now_s
+            )
+        except AlarmRang:
+            return  # the clock hears the alarm too, and the plan is still due after the cut
+        self._planned_slots = [*self._planned_slots[-_MAX_PLANS_A_SLOT:], next_slot]
         if self._options.interrupt.is_set():
             return  # the plan that the chargers have is better than half of one
         late = bool(self._now() > start_s)
@@ -170,6 +282,9 @@ class Coordinator:
         granted = delivered(self._record.allowances.scheduled_kw, demand, power)[:, first:].sum(axis=1)
         self._slot_control.note_plan(short=granted < demand.need - NEGLIGIBLE)
         self._arrivals.planned(holding, first)
+        self._load_differs = False
+        if self._guard:
+            self._guard.note_plan()
         self._outdated = late or bool((status.heard & ~holding).any())
         self._review_slot, self._ahead, self._plan_s = proposal.review_slot, False, self._now() - began_s
 

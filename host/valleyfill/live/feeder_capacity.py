@@ -13,9 +13,11 @@ from valleyfill.live.free_room import FreeRoom
 from valleyfill.live.power_range import PowerRange
 from valleyfill.live.site import Statuses
 from valleyfill.methods.base import tolerances
+from valleyfill.problem.limits import Limit
 
 _ACCEPTED_VIOLATION = 0.8  # as a part of a limit's tolerance; a method stops at 0.5
 _MAX_CUTS = 8
+_WORST = 16  # limits, of which one cut takes account
 _MAX_AMPS = 80
 _TIGHTEST = 256  # limits, of which a FreeRoom keeps account
 _SLOPE_MARGIN = 1.2  # slopes are taken at the baseline, and grow as the voltage sags under the cars
@@ -32,6 +34,7 @@ class FeederCapacity:
         self.grid, self._point = grid, point
         self.unbalanced = grid.couples_phases
         self._tolerance = tolerances(grid)[:, None]
+        self._fallbacks: dict[bytes, Floats] = {}
 
     def at_points(self, kw: Floats) -> Floats:
         return sum_by(self._point, kw, len(self.grid.points))
@@ -48,6 +51,25 @@ class FeederCapacity:
         if not self._broken(-headroom).any():
             return np.ones(kw.shape[1], dtype=bool)
         return ~self._broken(self._least(floor_kw, reliable) - headroom)
+
+    def broken_limits(
+        self, kw: Floats, reliable: Floats, floor_kw: Floats
+    ) -> dict[int, tuple[Floats, Floats]]:
+        """For each slot that does not `fit`, its worst limits: their rows [limit, charger] and violations."""
+        headroom = self._headroom(kw, reliable)
+        if not self._broken(-headroom).any():
+            return {}
+        violation, found = self._least(floor_kw, reliable) - headroom, {}
+        for slot in np.flatnonzero(self._broken(violation)).tolist():
+            worst = self._worst(violation[:, slot])
+            found[slot] = self.grid.rows(worst)[:, self._point], violation[worst, slot]
+        return found
+
+    def crowded_limits(self, slot: int) -> list[Limit]:
+        """Those that are passed in this slot with no car charging, the worst first."""
+        idle = self.grid.headroom(np.zeros((len(self.grid.points), len(self.grid.baseline_kw))))
+        limits = (self.grid.limits[row] for row in self._worst(-idle[:, slot]))
+        return [limit for limit in limits if not limit.needs_load]
 
     def trim(self, kw: Floats, reliable: Floats, floor_kw: Floats) -> Floats:
         """Cut `kw` towards `floor_kw` until it `fits`. Those that load a broken limit most are cut most."""
@@ -103,6 +125,12 @@ class FeederCapacity:
         All get the same whole amps, up to their rating. Where 6 A does not fit for all, it goes to as many
         as it does fit for, beginning with those that load the feeder least, and the others get nothing.
         """
+        key = six_amps_kw.tobytes() + max_kw.tobytes() + held_kw.tobytes()
+        if key not in self._fallbacks:
+            self._fallbacks[key] = self._find_fallbacks(six_amps_kw, max_kw, held_kw)
+        return self._fallbacks[key]
+
+    def _find_fallbacks(self, six_amps_kw: Floats, max_kw: Floats, held_kw: Floats) -> Floats:
         everywhere = np.ones(len(self.grid.baseline_kw))
         held = np.outer(held_kw, everywhere)
         order = self._lightest_first(six_amps_kw)
@@ -134,9 +162,7 @@ class FeederCapacity:
 
     def _cut(self, spare_kw: Floats, violation: Floats, depth: float) -> Floats:
         """[charger] What to take off in one slot, so that its worst limits hold, one after another."""
-        worst = np.argsort(-violation / self._tolerance[:, 0])[:16]
-        worst = worst[violation[worst] > 0]
-        cut_kw = np.zeros_like(spare_kw)
+        worst, cut_kw = self._worst(violation), np.zeros_like(spare_kw)
         for row, lacking in zip(
             self.grid.rows(worst).clip(min=0)[:, self._point], violation[worst], strict=True
         ):
@@ -144,6 +170,11 @@ class FeederCapacity:
             if (effect := row**2 @ left_kw) > 0:
                 cut_kw += left_kw * (row * (depth * lacking - row @ cut_kw) / effect).clip(0, 1)
         return cut_kw
+
+    def _worst(self, violation: Floats) -> Ints:
+        """The limits that are most broken in one slot."""
+        worst = np.argsort(-violation / self._tolerance[:, 0])[:_WORST]
+        return worst[violation[worst] > 0]
 
     def _headroom(self, kw: Floats, reliable: Floats) -> Floats:
         return self.grid.headroom(self.at_points(kw)) - self.uncertain_headroom(kw, reliable)

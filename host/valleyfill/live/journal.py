@@ -61,6 +61,13 @@ _VERSION_3 = (
        WHERE night_s IN (SELECT night_s FROM nights ORDER BY night_s DESC LIMIT 2)""",
     "CREATE INDEX open_meters ON meters (night_s) WHERE NOT is_final",
     "DROP TABLE earlier_baselines",
+    # The tables of live/metering/ go by `time_s`, and belong to no window. Their loads are for each phase.
+    "CREATE TABLE other_load (time_s REAL PRIMARY KEY, watched_s REAL, forecast_mean_and_peak_kw BLOB)",
+    "CREATE TABLE load_stretches (time_s REAL PRIMARY KEY, to_s REAL, l1_kw REAL, l2_kw REAL, l3_kw REAL)",
+    """CREATE TABLE source_failures (time_s REAL, source TEXT, to_s REAL, reason TEXT,
+       PRIMARY KEY (time_s, source))""",
+    "CREATE TABLE operator_limits (time_s REAL PRIMARY KEY, kw REAL, caps_feeder INTEGER)",  # NULL lifts it
+    "CREATE TABLE cuts (time_s REAL PRIMARY KEY, chargers INTEGER, stopped INTEGER)",
 )
 _MIGRATIONS = (_VERSION_1, _VERSION_2, _VERSION_3)  # each leads from the version before it
 VERSION = len(_MIGRATIONS)
@@ -160,6 +167,20 @@ class Journal:
         """One window's rows, without their first column."""
         rows = self._database.select(f"SELECT * FROM {table} WHERE night_s = ?", night_s)
         return [tuple(rest) for _night_s, *rest in rows]
+
+    def read_between(
+        self, table: str, from_s: float, to_s: float, *, with_last_before: bool = False
+    ) -> list[Row]:
+        """The rows of a table that goes by time, in order."""
+        if with_last_before:
+            [(last_s,)] = self._database.select(f"SELECT max(time_s) FROM {table} WHERE time_s <= ?", from_s)
+            from_s = from_s if last_s is None else last_s
+        query = f"SELECT * FROM {table} WHERE time_s >= ? AND time_s < ? ORDER BY time_s"
+        return list(self._database.select(query, from_s, to_s))
+
+    def delete_before(self, table: str, time_s: float) -> None:
+        with self._database.transaction(wait=False) as connection:
+            connection.execute(f"DELETE FROM {table} WHERE time_s < ?", (time_s,))
 
     def write(self, table: str, rows: Sequence[Row], *, wait: bool = True) -> None:
         """Add rows, each in place of any that has its key. `wait` is as in `Database.transaction`."""

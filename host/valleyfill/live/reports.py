@@ -6,10 +6,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
-from valleyfill.inputs.scenario import Scenario
-from valleyfill.live.drivers import Drivers
 from valleyfill.live.event_log import log_event
-from valleyfill.live.forecast import Forecast
 from valleyfill.live.journal import Journal
 from valleyfill.live.nights import Day, day_at, nth_night, slots_of, slots_until
 from valleyfill.live.options import RunOptions
@@ -25,17 +22,9 @@ class Reports:
     A real run writes the files in another thread, since its cars and its meter cannot wait.
     """
 
-    def __init__(
-        self,
-        scenario: Scenario,
-        options: RunOptions,
-        save: Save,
-        journal: Journal,
-        forecast: Forecast,
-        drivers: Drivers | None,
-    ) -> None:
-        self._own, self._options, self._save, self._journal = scenario.horizon, options, save, journal
-        self._judge = Judge(scenario, options, journal, forecast, drivers)
+    def __init__(self, own: Horizon, options: RunOptions, save: Save, journal: Journal, judge: Judge) -> None:
+        self._own, self._options, self._save, self._journal = own, options, save, journal
+        self._judge = judge
         self._writer, self._writing = ThreadPoolExecutor(1), list[Future[None]]()
         self._outdated: list[Horizon] = []
         self._newest_s = -math.inf  # the end of the latest day that the output folder may have

@@ -8,7 +8,6 @@ import numpy as np
 from valleyfill.arrays import Bools, Floats, sum_by
 from valleyfill.assessment.energy import Loss, time_losses, uncontrolled_kw, unmet_by_car
 from valleyfill.assessment.limits import check_slots
-from valleyfill.assessment.moments import check_moments
 from valleyfill.assessment.room import limit_causes, unexplained
 from valleyfill.chargers.planning import BoardFigures, Schedules
 from valleyfill.grid.build import build_grid
@@ -20,6 +19,7 @@ from valleyfill.live.energy_account import EnergyAccount, account_for
 from valleyfill.live.forecast import Forecast
 from valleyfill.live.journal import Journal
 from valleyfill.live.judged_stays import JudgedStays, observed_stays, rehearsed_stays
+from valleyfill.live.metering.findings import MeterFindings, SiteTruth
 from valleyfill.live.nights import nth_night, number_at, slot_at
 from valleyfill.live.options import RunOptions
 from valleyfill.live.period_record import PeriodRecord
@@ -28,6 +28,8 @@ from valleyfill.live.window_record import Progress
 from valleyfill.methods.base import Outcome, Round
 from valleyfill.problem.horizon import Horizon
 from valleyfill.result import Plan, Shortfall
+
+_METER_FAILED = "room was kept back while the meter could not be used"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,11 +48,14 @@ class NightResult(Plan):
     simulated: bool = False
     output: str | None = None  # that a rehearsal's boards drove
     faults: list[str] = field(default_factory=list)  # that it played
+    meter: dict[str, Any] | None = None  # of a site with a meter or an operator's limit
 
     @property
     def summary(self) -> dict[str, Any]:
         inherited = {each.name for each in fields(Plan)} | {"rounds"}
         live = {name: value for name, value in vars(self).items() if name not in inherited}
+        if self.meter is None:
+            del live["meter"]
         return super().summary | {"rounds": self.rounds, "live": live}
 
 
@@ -59,10 +64,11 @@ class _Observed(NamedTuple):
     record: PeriodRecord
     drawn: DrawnPower
     stays: JudgedStays
+    metering: MeterFindings
 
 
 class Judge:
-    """A rehearsal is judged against its `drivers`, and a real run against what the polls showed."""
+    """A rehearsal is judged against its `drivers` and `truth`, and a real run by its polls and meter."""
 
     def __init__(
         self,
@@ -71,13 +77,14 @@ class Judge:
         journal: Journal,
         forecast: Forecast,
         drivers: Drivers | None,
+        truth: SiteTruth | None,
     ) -> None:
         self._given, self._options, self._journal = given, options, journal
-        self._forecast, self._drivers = forecast, drivers
+        self._forecast, self._drivers, self._truth = forecast, drivers, truth
 
     def result(self, period: Horizon) -> NightResult:
         """The limits are judged within the period, and each stay that is over in it from its arrival on."""
-        scenario, record, drawn, stays = observed = self._observe(period)
+        scenario, record, drawn, stays, metering = observed = self._observe(period)
         options, fleet, progress, grid = self._options, stays.fleet, record.progress, build_grid(scenario)
         counted_here = stays.over_in(period)
         from_s = max(fleet.arrival_s[counted_here].min(initial=period.start_s), stays.served.start_s)
@@ -87,7 +94,7 @@ class Judge:
         outcome = _outcome(progress, bool(options.max_rounds or account.short_kwh.any()))
         point = fleet.points_of(grid.points)
         slots = check_slots(scenario, grid, sum_by(point, drawn.kw, len(grid.points)))
-        moments = check_moments(grid, period, point, drawn.curves)
+        moments = metering.check_moments(grid, point, drawn.curves)
         short = _shortfalls(whole, account, outcome)
         full_kwh = account.requests.need_kwh(whole.stays.served)
         needs_kwh = whole.stays.fleet.by_charger(np.where(whole.stays.full, full_kwh, account.need_kwh))
@@ -102,6 +109,7 @@ class Judge:
         problems, notes = remarks.horizon_remarks(losses, unmet, account.requests.request_kwh.sum())
         outside_kwh = round(float(drawn.outside_kwh.sum()), 4)
         assumed_hours = float(self._forecast.assumed(period).sum()) * period.slot_hours
+        assumed_hours *= not metering.is_measured
         return NightResult(
             scenario=scenario,
             grid=grid,
@@ -124,6 +132,7 @@ class Judge:
             notes=(
                 *notes,
                 *remarks.limit_notes(moments, outside_kwh, assumed_hours),
+                *metering.notes(),
                 *remarks.car_notes(stays, counted_here, losses, progress.closed),
                 *remarks.later_stays_note(stays, ~counted_here & (stays.due_s > period.end_s)),
                 *remarks.meter_notes(fleet.ids, record, drawn),
@@ -136,6 +145,7 @@ class Judge:
             outside_kwh=outside_kwh,
             unchecked_kwh=outside_kwh,
             longest_overload_s=moments.longest_s,
+            meter=metering.summary,
             estimated=progress.estimated,
             old_firmware=progress.undetailed,
             simulated=options.simulate,
@@ -160,10 +170,11 @@ class Judge:
         else:
             stays = observed_stays(chargers, record, drawn)
         scenario = replace(self._given, horizon=period, baseline=record.baseline, fleet=stays.fleet)
-        return _Observed(scenario, record, drawn, stays)
+        metering = MeterFindings(scenario, self._journal, self._truth, record.known_until_s)
+        return _Observed(replace(scenario, baseline=metering.baseline), record, drawn, stays, metering)
 
     def _account(self, whole: _Observed, period: Horizon) -> EnergyAccount:
-        _, record, drawn, stays = whole
+        _, record, drawn, stays, _ = whole
         counted_here = stays.over_in(period)
         later_kwh = np.zeros(len(counted_here)) if self._drivers else self._after_the_run_kwh(whole)
         real_output = not self._drivers or self._options.output not in (None, "simulated")
@@ -171,7 +182,7 @@ class Judge:
 
     def _after_the_run_kwh(self, observed: _Observed) -> Floats:
         """[stay] What a car that is still plugged in can yet get: its fallback, and then the next night."""
-        _, record, _, stays = observed
+        _, record, _, stays, _ = observed
         fleet, end_s = stays.fleet, stays.served.end_s
         next_s = max(nth_night(self._given.horizon, self._night_of(record.horizon) + 1).start_s, end_s)
         here: Bools = np.array([(stay.departure_s or np.inf) > end_s for stay in stays.seen], dtype=bool)
@@ -194,10 +205,10 @@ def _outcome(progress: Progress, strict: bool) -> Outcome:
 
 def _shortfalls(observed: _Observed, account: EnergyAccount, outcome: Outcome) -> list[Loss]:
     """The largest first."""
-    scenario, record, drawn, stays = observed
+    scenario, record, drawn, stays, metering = observed
     if not len(short := np.flatnonzero(account.short_kwh)):
         return []
-    fleet, grid = stays.fleet, build_grid(scenario)
+    fleet, grid = stays.fleet, metering.with_operators_limit(build_grid(scenario))
     # Room that was reserved for a charger was not there for the others, whether it was used or not.
     taken_kw = sum_by(
         fleet.points_of(grid.points), np.maximum(drawn.kw, record.allowances.kw), len(grid.points)
@@ -210,8 +221,9 @@ def _shortfalls(observed: _Observed, account: EnergyAccount, outcome: Outcome) -
     )
     limits = limit_causes(lacking, record.horizon, grid, headroom, had_kw, account.short_kwh, short)
     causes = ShortfallCauses(stays, account, record, drawn)
+    otherwise = _METER_FAILED if metering.meter_failed else unexplained(outcome)
     found = [
-        Loss(fleet.ids[i], float(account.short_kwh[i]), causes.of(i, limit) or (unexplained(outcome),))
+        Loss(fleet.ids[i], float(account.short_kwh[i]), causes.of(i, limit) or (otherwise,))
         for i, limit in zip(short.tolist(), limits, strict=True)
     ]
     return sorted(found, key=lambda loss: -loss.kwh)

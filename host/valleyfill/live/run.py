@@ -4,7 +4,7 @@ import logging
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -15,7 +15,6 @@ from threadpoolctl import threadpool_limits
 from valleyfill.chargers.base import Backend, ConnectOptions, Purpose
 from valleyfill.chargers.connect import connect
 from valleyfill.errors import InputError
-from valleyfill.grid.base import Grid
 from valleyfill.grid.build import build_grid
 from valleyfill.inputs.load import load_scenario
 from valleyfill.inputs.scenario import Scenario
@@ -28,15 +27,18 @@ from valleyfill.live.event_log import LOG, log_event
 from valleyfill.live.forecast import Forecast
 from valleyfill.live.handover import Handover
 from valleyfill.live.journal import open_journal
+from valleyfill.live.metering.findings import SiteTruth
+from valleyfill.live.metering.guard import LoadGuard, Sources
 from valleyfill.live.nights import day_at, nth_night, number_at
 from valleyfill.live.options import RunOptions, run_identity
 from valleyfill.live.rehearsed_night import RehearsedNight
 from valleyfill.live.reports import Reports, Save
-from valleyfill.live.results import NightResult
+from valleyfill.live.results import Judge, NightResult
 from valleyfill.live.site import Site
 from valleyfill.live.snapshot import Snapshot, take_snapshot
 from valleyfill.live.window_record import WindowRecord
 from valleyfill.live.windows import Windows, window_slots
+from valleyfill.meters.connect import open_grid_limit, open_meter
 from valleyfill.methods.base import SolveOptions
 from valleyfill.problem.horizon import Horizon
 
@@ -63,7 +65,13 @@ def run(scenario: Scenario, options: RunOptions, save: Save, show: Show) -> Nigh
     scenario = with_later_stays(scenario)
     nights = Run(scenario, options, save, show)
     connection = ConnectOptions(options.hardware, Purpose.RUN, scenario.fleet)
-    with nights.hold_journal(run_identity(scenario, options)), connect(connection) as backend:
+    with nights.hold_journal(run_identity(scenario, options)), ExitStack() as stack:
+        folder, meter, limit = scenario.path.parent, scenario.meter, scenario.grid_limit
+        nights.sources = Sources(
+            stack.enter_context(open_meter(meter, folder)) if meter else None,
+            stack.enter_context(open_grid_limit(limit, folder)) if limit else None,
+        )
+        backend = stack.enter_context(connect(connection))
         return nights.run_nights(backend, WallClock(), options.nights)
 
 
@@ -75,7 +83,10 @@ class Run:
         self._own, self._ids = scenario.horizon, scenario.fleet.ids
         self.forecast = Forecast(scenario)
         self.drivers: Drivers | None = None  # a rehearsal sets these, for its results to be judged by
-        self._points = build_grid(scenario).points
+        self.truth: SiteTruth | None = None  # and this
+        self.sources = Sources()
+        self._grid = build_grid(scenario)
+        self._guard: LoadGuard | None = None
         self._warnings = BoardWarnings(scenario.fleet)
 
     @contextmanager
@@ -87,16 +98,19 @@ class Run:
             yield
 
     def new_reports(self) -> Reports:
-        return Reports(self._scenario, self._options, self._save, self.journal, self.forecast, self.drivers)
+        judge = Judge(self._scenario, self._options, self.journal, self.forecast, self.drivers, self.truth)
+        return Reports(self._own, self._options, self._save, self.journal, judge)
 
     def run_nights(
         self, backend: Backend, clock: Clock, nights: int | None, observe: Observe | None = None
     ) -> NightResult:
         """Runs for so many more nights, or until it is stopped. Returns the last, as far as it came."""
-        site, tonight = Site(self._scenario.fleet, self._points, backend), self._night_at(clock.now())
+        site, tonight = Site(self._scenario.fleet, self._grid.points, backend), self._night_at(clock.now())
         end_s = math.inf if nights is None else nth_night(self._own, tonight + nights - 1).end_s
         record, reports, day = self._last_record(tonight), self.new_reports(), None
         site.describe(site.ids)
+        if any(self.sources):
+            self._guard = LoadGuard(self._scenario, self._grid, self.journal, self.sources, clock.now())
         while True:
             now_s, periods = clock.now(), (each.periods for each in site.capabilities.values())
             windows = Windows(self._own, window_slots(self._own, periods), end_s)
@@ -142,15 +156,17 @@ class Run:
         each_plan = SolveOptions(
             options.max_rounds, interrupt=options.stop, objective=objective, now=clock.now
         )
-        coordinator = Coordinator(site, record, each_plan, options.method)
-        grid = self._use_forecast(coordinator, record)
+        coordinator = Coordinator(site, record, each_plan, options.method, self._guard)
+        self._use_forecast(coordinator, record)
         interval_s = poll_interval_s(len(site.ids), window)
         draws, handover = DrawLog(record, interval_s), Handover(self.journal, site, record)
         handover.before_poll(clock.now())  # the run may stop at once, and it polls as it does
-        for _ in clock.polls(window, until_s, interval_s, options.stop, coordinator.next_due_s):
+        for _ in clock.polls(
+            window, until_s, interval_s, options.stop, coordinator.next_due_s, coordinator.alarm_rings
+        ):
             if self.forecast.refresh():
                 log_event(logging.INFO, window, clock.now(), "the baseline forecast has changed")
-                grid = self._use_forecast(coordinator, record)
+                self._use_forecast(coordinator, record)
             handover.before_poll(clock.now())
             polled_s, status = clock.now(), coordinator.step()
             draws.update(status, polled_s)
@@ -158,18 +174,21 @@ class Run:
             for earlier in handover.after_poll(status, clock.now()):
                 reports.note_change(earlier)
             reports.write_due(window.start_s, clock.now())
-            self._show(partial(take_snapshot, site, record, grid, status, clock.now()))
+            self._show(partial(take_snapshot, site, record, coordinator.grid, status, clock.now()))
         draws.close()
+        if self._guard:
+            self._guard.flush(clock.now())
         return coordinator
 
-    def _use_forecast(self, coordinator: Coordinator, record: WindowRecord) -> Grid:
+    def _use_forecast(self, coordinator: Coordinator, record: WindowRecord) -> None:
         window, forecast = record.window, self.forecast
         scenario = replace(self._scenario, horizon=window, baseline=forecast.over(window))
-        grid = build_grid(scenario)
-        coordinator.set_grids(grid, build_grid(replace(scenario, baseline=forecast.loads_of_the_day(window))))
+        grid, whole_day = build_grid(scenario), forecast.loads_of_the_day(window)
+        coordinator.set_grids(grid, build_grid(replace(scenario, baseline=whole_day)))
+        if self._guard:
+            self._guard.set_forecast(scenario, whole_day)
         forecast.warn_of_guesses(window)
         record.store_baseline(scenario.baseline)
-        return grid
 
 
 def _store_truth(record: WindowRecord, observe: Observe | None) -> None:

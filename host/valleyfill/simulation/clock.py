@@ -13,7 +13,9 @@ from numpy.typing import ArrayLike
 
 from valleyfill.arrays import Floats
 from valleyfill.chargers.simulated_events import DriverOptions, EquipmentState, Plug, PowerCut, Unplug
+from valleyfill.live.clock import ALARM_INTERVAL_S
 from valleyfill.live.drivers import Drivers
+from valleyfill.live.metering.charger_draw import FOLLOW_S
 from valleyfill.live.nights import nth_night, number_at
 from valleyfill.live.rehearsed_night import RehearsedNight
 from valleyfill.live.slot_control import SETTLING_S
@@ -21,6 +23,7 @@ from valleyfill.problem.horizon import Horizon
 from valleyfill.simulation.events import Event, driver_events
 from valleyfill.simulation.fault_file import FaultScript
 from valleyfill.simulation.faults import NightFaults, draw_faults
+from valleyfill.simulation.meter import SimulatedSources
 from valleyfill.simulation.simulator import Simulator
 
 _NOTICE_S = 2  # a board with a real output has noticed a change at its plug or its controller by then
@@ -34,8 +37,9 @@ class CoordinatorStopped(Exception):
 class SimulatedClock:
     """It plays the `drivers`, from `start_s` on, or from wherever the simulator is if that is later.
 
-    It stops as each slot is about to begin, and at the first poll after anything has happened. It skips the
-    other polls, which would bring nothing new. Skipping them gives no knowledge of the future.
+    It stops as each slot is about to begin, and at the first poll after anything has happened, a change
+    of the other load included. It skips the other polls, which would bring nothing new. Skipping them
+    gives no knowledge of the future.
     """
 
     def __init__(
@@ -46,7 +50,9 @@ class SimulatedClock:
         script: FaultScript,
         start_s: float,
         output: str,
+        sources: SimulatedSources | None = None,
     ) -> None:
+        self._sources = sources
         self._simulator, self._drivers, self._own, self._script = simulator, drivers, own, script
         self._start_s, self._span, self._output = start_s, drivers.span(number_at(own, start_s)), output
         self._faults = lru_cache(maxsize=3)(self._draw_faults)
@@ -61,6 +67,7 @@ class SimulatedClock:
         interval_s: float,
         stop: threading.Event,
         next_s: Callable[[], float],
+        alarm: Callable[[], bool] = lambda: False,
     ) -> Iterator[None]:
         simulator = self._simulator
         nights = [(nth_night(self._own, number), self._faults(number)) for number in self._numbers(window)]
@@ -82,11 +89,18 @@ class SimulatedClock:
             if outage.from_s <= until_s < outage.to_s:
                 until_s = min(float(first_poll_s(outage.to_s)), self._span.end_s)
         news_s = [at_s for night, faults in nights for at_s in self._news_s(faults, night)]
-        polls_s = np.union1d(first_poll_s(news_s), [self.now(), until_s, *window.edges_s])
+        readings_s = np.array(self._sources.begin(window) if self._sources else [])
+        polls_s = np.union1d(first_poll_s([*news_s, *readings_s]), [self.now(), until_s, *window.edges_s])
+        # Where polls are far apart, a real clock listens for the alarm between them.
+        listens = bool(self._sources) and interval_s > ALARM_INTERVAL_S
+        listen_s = np.setdiff1d(np.ceil([readings_s, readings_s + FOLLOW_S + 1] * listens), polls_s)
+        polls_s = np.union1d(polls_s, listen_s)
         polls_s = polls_s[polls_s <= max(until_s, self.now())]
 
         def first_asked_s(after_s: float) -> float:
             asked_s = first_poll_s([next_s(), simulator.trace.news_s(after_s) + _NOTICE_S])
+            if listens and alarm():
+                asked_s = np.append(asked_s, after_s + ALARM_INTERVAL_S)
             return float(asked_s.min(where=asked_s > after_s, initial=math.inf))
 
         def stops_s() -> Iterator[float]:
@@ -105,7 +119,7 @@ class SimulatedClock:
                 simulator.advance(now_s, events[bisect_right(times_s, last_s) : bisect_right(times_s, now_s)])
             if any(last_s < outage.to_s <= now_s for outage in outages):
                 raise CoordinatorStopped
-            if now_s < until_s:
+            if now_s < until_s and (now_s not in listen_s or alarm()):
                 yield
 
     def observe(self, window: Horizon) -> RehearsedNight:

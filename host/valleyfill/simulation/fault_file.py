@@ -14,6 +14,7 @@ from valleyfill.inputs.settings import SettingsTable
 from valleyfill.problem.horizon import Horizon
 
 VERSION = 1
+_MOST_CAR_KW = 1000
 
 
 class FaultKind(NamedTuple):
@@ -21,13 +22,14 @@ class FaultKind(NamedTuple):
     keys: tuple[str, ...] = ()  # its own, besides `kind`, `at`, `ids` and `share`
     outputs: Sequence[str] = OUTPUTS  # that can play it
     all_night: bool = False  # without `at` it begins with the night, and not at a random moment
+    at_chargers: bool = True  # it names its chargers; any other is of the whole site
 
 
 _REAL, _OPENEVSE = ("openevse", "pilot"), ("openevse",)
 KINDS = {
     "cut_link": FaultKind("the link is cut", ("minutes",)),
     "cut_power": FaultKind("the power is cut", ("minutes",)),
-    "stop_coordinator": FaultKind("the coordinator stops", ("minutes",)),
+    "stop_coordinator": FaultKind("the coordinator stops", ("minutes",), at_chargers=False),
     "unplug": FaultKind("the driver leaves early"),
     "slow_car": FaultKind("the car follows an increase {seconds:g} s late", ("seconds",), all_night=True),
     "weak_car": FaultKind("the car draws {draws:.0%} of its offer", ("draws",), all_night=True),
@@ -49,8 +51,18 @@ KINDS = {
         "the driver asks for a full battery, which takes {kwh:g} kWh", ("kwh",), _REAL, all_night=True
     ),
     "charge_now": FaultKind("the driver asks to charge now", all_night=True),
+    "silent_meter": FaultKind("the site's meter goes silent", ("minutes",), at_chargers=False),
+    "frozen_meter": FaultKind("the site's meter repeats one reading", ("minutes",), at_chargers=False),
+    "wrong_meter": FaultKind(
+        "the site's meter reads {scale:g} times the load", ("minutes", "scale"), at_chargers=False
+    ),
+    "grid_limit": FaultKind(
+        "the grid operator sets a limit of {kw:g} kW", ("minutes", "kw"), at_chargers=False
+    ),
+    "silent_limit": FaultKind("the limit signal goes silent", ("minutes",), at_chargers=False),
 }
-_REQUIRED_KEYS = {"limited_car": "kw", "timer_car": "until", "until_full": "kwh"}
+_REQUIRED_KEYS = {"limited_car": "kw", "timer_car": "until", "until_full": "kwh", "grid_limit": "kw"}
+_NEED_A_METER = "silent_meter", "frozen_meter", "wrong_meter"
 
 
 class Fault(SettingsTable):
@@ -63,7 +75,8 @@ class Fault(SettingsTable):
     draws: float = Field(default=0.8, gt=0, lt=1)
     offers: int = Field(default=255, ge=1, le=255)
     kwh: float = Field(default=8, gt=0, le=1000)
-    kw: float = Field(default=3, gt=0, le=1000)
+    kw: float = Field(default=3, ge=0, le=1e6)
+    scale: float = Field(default=0, ge=-1e6, le=1e6)
     until: time | None = None
     stated: bool = False
     ms: int = Field(default=80, ge=1, le=86400000)
@@ -81,14 +94,19 @@ class FaultScript(SettingsTable):
     fault: tuple[Fault, ...] = ()
 
 
-def read_faults(path: Path, ids: Sequence[str], night: Horizon, output: str) -> FaultScript:
+def read_faults(
+    path: Path, ids: Sequence[str], night: Horizon, output: str, *, has_meter: bool = False
+) -> FaultScript:
     _, tables = read_toml(path, "faults file", VERSION)
     try:
         script = FaultScript.model_validate(tables)
     except ValidationError as error:
         raise InputError(_explain(error), path) from None
     for number, fault in enumerate(script.fault, 1):
-        if cause := _check_keys(fault) or _check_fit(fault, ids, night, output):
+        cause = _check_keys(fault) or _check_fit(fault, ids, night, output)
+        if not cause and fault.kind in _NEED_A_METER and not has_meter:
+            cause = f"{fault.kind} needs a meter. Give the scenario a [meter] or a [baseline] actual"
+        if cause:
             raise InputError(f"[[fault]] number {number}: {cause}", path)
     return script
 
@@ -128,7 +146,7 @@ def _check_keys(fault: Fault) -> str | None:
     if fault.kind not in KINDS:
         known = ", ".join(map(repr, KINDS))
         return f'kind must be {known}, not "{fault.kind}"{did_you_mean(fault.kind, KINDS)}'
-    at_chargers = fault.kind != "stop_coordinator"
+    at_chargers = KINDS[fault.kind].at_chargers
     keys = {"kind", "at", *KINDS[fault.kind].keys, *("ids", "share") * at_chargers}
     if idle := fault.model_fields_set - keys:
         return f"{min(idle)} does not go with {fault.kind}"
@@ -136,6 +154,8 @@ def _check_keys(fault: Fault) -> str | None:
         return "give either ids or share"
     if (required := _REQUIRED_KEYS.get(fault.kind)) and required not in fault.model_fields_set:
         return f"{required} is missing, and {fault.kind} needs it"
+    if at_chargers and not 0 < fault.kw <= _MOST_CAR_KW:
+        return f"kw must be above 0, and at most {_MOST_CAR_KW}"
     return None
 
 

@@ -31,6 +31,18 @@ class Span(NamedTuple):
     to_s: float
 
 
+class SiteFault(NamedTuple):
+    """A fault of the site's meter or limit signal, or a limit of its grid operator."""
+
+    kind: str
+    from_s: float
+    to_s: float
+    value: float  # the `kw` of a grid_limit, and else the `scale`
+
+    def holds(self, time_s: float) -> bool:
+        return self.from_s <= time_s < self.to_s
+
+
 class _Condition(NamedTuple):
     """A fault that lasts. During its span, these fields of a charger's state differ from their defaults."""
 
@@ -58,8 +70,9 @@ def draw_faults(
     for place, fault in enumerate(script.fault):
         random = np.random.default_rng([script.seed, number, place])
         chargers, spans = _chargers(fault, ids, random), list[Span]()
-        if fault.kind == "stop_coordinator":
-            outages += (spans := [_span(fault, night, random)])
+        if not KINDS[fault.kind].at_chargers:
+            spans = [_span(fault, night, random)]
+            outages += spans * (fault.kind == "stop_coordinator")
         for charger in chargers:
             own = [_span(fault, night, random)]
             if fault.kind == "preheat" and fault.at is None:
@@ -80,6 +93,14 @@ def draw_faults(
         events += _state_changes(charger, state, lasting)
     drivers = _with_wishes(_delay_arrivals(drivers, events), wishes)
     return NightFaults(events, drivers, _merged(outages), words)
+
+
+def draw_site_faults(script: FaultScript, night: Horizon, number: int) -> Iterator[SiteFault]:
+    """At the times that `draw_faults` puts into words."""
+    for place, fault in enumerate(script.fault):
+        if not KINDS[fault.kind].at_chargers and fault.kind != "stop_coordinator":
+            span = _span(fault, night, np.random.default_rng([script.seed, number, place]))
+            yield SiteFault(fault.kind, *span, fault.kw if fault.kind == "grid_limit" else fault.scale)
 
 
 def _sudden_event(fault: Fault, span: Span) -> happens.ChargerEvent | None:

@@ -1,7 +1,7 @@
 """The record of what a rehearsal's cars truly drew, whatever their boards have metered."""
 
 import math
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
 from operator import itemgetter
 
@@ -40,6 +40,13 @@ class PowerTrace:
     def leave_out(self, name: str) -> None:
         """This charger cannot tell what its car draws."""
         self._changes.pop(name, None)
+
+    def kw_before(self, name: str, time_s: float) -> float | None:
+        """What the charger drew just before this time, or None if it cannot tell."""
+        if (changes := self._changes.get(name)) is None:
+            return None
+        begun = bisect_left(changes, round(time_s, 3), key=itemgetter(0))
+        return changes[begun - 1].kw if begun else 0.0
 
     def news_s(self, after_s: float) -> float:
         """When a faulty car is next expected to change by itself, or infinity."""

@@ -13,6 +13,7 @@ from valleyfill.chargers.base import ConnectOptions, Purpose
 from valleyfill.chargers.connect import connect
 from valleyfill.chargers.hardware import Hardware
 from valleyfill.inputs.scenario import Scenario
+from valleyfill.inputs.text import read_bytes
 from valleyfill.live.database import Database
 from valleyfill.live.drivers import Drivers, with_later_stays
 from valleyfill.live.event_log import CAR_LOG, log_event
@@ -30,8 +31,10 @@ from valleyfill.problem.horizon import Horizon
 from valleyfill.simulation import replay_log
 from valleyfill.simulation.clock import CoordinatorStopped, SimulatedClock
 from valleyfill.simulation.fault_file import FaultScript, read_faults
+from valleyfill.simulation.meter import SimulatedSources
 from valleyfill.simulation.real_outputs.backend import open_real_outputs
 from valleyfill.simulation.simulator import Simulator
+from valleyfill.simulation.site_truth import RehearsedSite
 
 _RESTARTED = "the coordinator was stopped, and starts from its journal"
 
@@ -43,8 +46,15 @@ def rehearse(scenario: Scenario, options: RunOptions, save: Save, show: Show) ->
     played = with_later_stays(scenario) if nights > 1 else scenario
     fleet, script = played.fleet, FaultScript()
     if options.faults:
-        script = read_faults(options.faults, fleet.ids, nth_night(own, 0), output)
+        script = read_faults(
+            options.faults,
+            fleet.ids,
+            nth_night(own, 0),
+            output,
+            has_meter=bool(scenario.actual or scenario.meter),
+        )
     run = Run(played, options, save, show)
+    run.truth = site = RehearsedSite(played, run.forecast, script)
     with run.hold_journal(_identity(scenario, options, script)), ExitStack() as stack:
         last = run.journal.last_window(own)
         ended = [number_at(own, stored.key) for stored in run.journal.closed_windows(own)]
@@ -66,7 +76,9 @@ def rehearse(scenario: Scenario, options: RunOptions, save: Save, show: Show) ->
         )
         # The clock must not run behind the journal, even if the replay log has been deleted.
         start_s = max(drivers.span(number).start_s, last.key if last else 0)
-        clock = SimulatedClock(simulator, drivers, own, script, start_s, output)
+        sources = SimulatedSources(played, site, simulator) if site.has_meter or site.has_limit else None
+        run.sources = sources.sources if sources else run.sources
+        clock = SimulatedClock(simulator, drivers, own, script, start_s, output, sources)
         while True:
             try:
                 return run.run_nights(simulator, clock, nights - number_at(own, clock.now()), clock.observe)
@@ -118,6 +130,9 @@ def _identity(scenario: Scenario, options: RunOptions, script: FaultScript) -> d
         "start": scenario.horizon.start_s,
         "limits": [scenario.min_voltage_pu, scenario.model],
         "fleet": sha256(stays.tobytes() + repr(fleet.ids).encode()).hexdigest(),
+        "actual load": sha256(read_bytes(scenario.path.parent / scenario.actual.file)).hexdigest()
+        if scenario.actual
+        else None,
         "--method": options.method,
         "--max-rounds": options.max_rounds,
         "choice of chargers": chargers,

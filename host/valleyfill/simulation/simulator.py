@@ -8,6 +8,9 @@ from functools import cache
 from itertools import zip_longest
 from typing import cast
 
+import numpy as np
+
+from valleyfill.arrays import Floats
 from valleyfill.chargers.base import Backend, PlanRequest
 from valleyfill.chargers.planning import Planners
 from valleyfill.chargers.requests import (
@@ -18,6 +21,7 @@ from valleyfill.chargers.requests import (
     Refused,
     Request,
     Simulate,
+    Status,
     TrueDraw,
     Watch,
 )
@@ -41,6 +45,7 @@ class Simulator(Backend):
         self.trace = PowerTrace(ids)
         self._ids, self._backend, self._log = ids, backend, log
         self._unlinked: set[str] = set()
+        self._polled_kw: dict[str, float] = {}
         self._off_until_s: dict[str, float] = {}
         self._simulate(dict.fromkeys(ids, Simulate(0, Reset(hold_clock=True))))
         for entry in log or ():
@@ -65,7 +70,17 @@ class Simulator(Backend):
         read_only = isinstance(example, ReadMeter | Describe)
         if self._log and requests and not read_only:
             self._log.append(SentRequests(requests))
-        return self._backend.send(requests)
+        replies = self._backend.send(requests)
+        if isinstance(example, Poll):
+            self._polled_kw |= {name: r.draw_w / 1000 for name, r in replies.items() if isinstance(r, Status)}
+        return replies
+
+    def true_kw(self, time_s: float) -> Floats:
+        """[charger] What each drew just before this time. One that cannot tell counts as last polled."""
+        traced_kw = {name: self.trace.kw_before(name, time_s) for name in self._ids}
+        return np.array(
+            [self._polled_kw.get(name, 0) if kw is None else kw for name, kw in traced_kw.items()]
+        )
 
     def advance(self, until_s: float, events: Sequence[Event] = ()) -> None:
         """Let time pass, with each event at its moment, or at once if that moment is past."""
