@@ -128,7 +128,7 @@ def test_a_meter_record_with_an_unknown_field_is_reported(caplog):
     reply = bytes(4 * (NIGHT.slots + 3))
     site = BenchSite(ServiceBackend({"ev": SimpleNamespace(handle=lambda *_: reply)}))
     assert site.read_meters(NIGHT) == {}
-    assert "ev reports a meter record that does not fit the night" in caplog.text
+    assert "ev reports a meter record that does not fit the window" in caplog.text
 
 
 def test_the_driver_command_reaches_a_new_kind(new_kind):

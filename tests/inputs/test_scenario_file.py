@@ -108,14 +108,14 @@ def test_a_later_baseline_is_used_when_the_curve_no_longer_covers_the_horizon(fo
 
 
 def test_sizes_past_the_limits_are_refused(folder):
-    assert "at most 2016" in folder.error(horizon={"slots": 10**9})
-    assert "31 days" in folder.error(horizon={"slots": 1000})
+    assert "at most 105408" in folder.error(horizon={"slots": 10**9})
+    assert "366 days" in folder.error(horizon={"slots": 10_000})
     assert f"the limit is {MAX_ROWS:,}" in folder.error(fleet=FLEET + "x\n" * MAX_ROWS)
     assert f"lines, and the limit is {MAX_NODES:,}" in folder.error(feeder=FEEDER + "a,b\n" * MAX_NODES)
     assert "cells, and the limit is" in folder.error(fleet=FLEET + "x\n" * 9000 + "x," * 9000)
-    cars = FLEET_HEADER + "x,b,2026-01-15 22:00,2026-01-16 06:00,5,7\n" * 25_000
+    cars = FLEET_HEADER + "".join(f"x{i},b,2026-01-15 22:00,2026-01-16 06:00,5,7\n" for i in range(25_000))
     week = horizon_at("2026-01-15T22:00:00", slots=2016, slot_minutes=5)
-    assert "stays times slots" in folder.error(fleet=cars, baseline=FLAT_DAY, horizon=week)
+    assert "chargers times slots" in folder.error(fleet=cars, baseline=FLAT_DAY, horizon=week)
     with (folder.path / "huge.csv").open("wb") as file:
         file.truncate(MAX_FILE_BYTES + 1)
     assert "bytes, and the limit is" in folder.error(baseline=folder.path / "huge.csv")

@@ -228,9 +228,8 @@ def test_a_car_that_comes_unheard_is_named_for_that(tmp_path):
 def test_odd_nights(tmp_path, cars, factors):
     saved = []
     rehearse(street(tmp_path, cars, factors=factors), nights=2, saved=saved)
-    for night, _ in saved:
-        assert night.ok, night.problems
-        assert night.schedules.kw.sum() == approx(cars[0][4], abs=0.02)
+    assert [night.problems for night, _ in saved] == [(), ()]
+    assert sum(night.schedules.kw.sum() for night, _ in saved) == approx(2 * cars[0][4], abs=0.02)
 
 
 def test_a_rehearsal_plans_for_a_new_car_at_once_as_a_real_run_does(tmp_path):

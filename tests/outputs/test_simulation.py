@@ -109,7 +109,7 @@ def test_a_board_with_no_output_is_named():
 
 def test_a_replay_log_that_cannot_be_used_is_refused(tmp_path):
     replay_log = tmp_path / "simulator"
-    with simulate(FLEET.select(np.arange(2)), NIGHT.slots, Hardware(), replay_log):
+    with simulate(FLEET.select(np.arange(1, 3)), NIGHT.slots, Hardware(), replay_log):
         pass
     with pytest.raises(InputError, match="other chargers"):
         whole_night(Hardware(), replay_log)

@@ -224,7 +224,7 @@ class Recorder(Server):
         return [joules(payload)[:-2] for payload in self.payloads(Kind.METER | REPLY)]
 
     def granted_kw(self):
-        """The window, the slot and the power of each entry of each GRANT so far, up to the end of its lease."""
+        """The window, slot and power of each entry of each GRANT so far, up to the end of its lease."""
         for payload in self.payloads(Kind.GRANT):
             night_s, first, lease, unit_w = struct.unpack_from("<IHH4xH", payload)
             for slot, (units,) in zip(

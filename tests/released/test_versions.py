@@ -8,6 +8,7 @@ from typing import NamedTuple
 import pytest
 from pytest import approx
 
+from tests.live.street import car, street
 from tests.released.frames import Recorder
 from tests.released.messages import Client
 from tests.released.programs import TODAY, V1, Version, mosquitto, private_copy, wait_until
@@ -77,6 +78,15 @@ def test_a_rehearsal_with_every_kind_of_fault(setup, tmp_path):
     assert sums(tmp_path, "id") == approx(
         {key: kwh for key, kwh in expected_kwh.items() if kwh > 0.02}, abs=0.02
     )
+
+
+@pytest.mark.parametrize("setup", ["released boards"], indirect=True)
+def test_a_stay_goes_on_through_the_rolls_of_the_window(setup, tmp_path):
+    """These boards drop their schedules at each roll."""
+    cars = [car("ev1", "near", (1, 30), kwh=40), car("ev2", "near", (20, 27), kwh=25)]
+    folder = street(tmp_path / "long", cars, factors=[0.9] * 32, limit_kw=47)
+    setup.coordinator.run("run", folder, "--simulate", "--out", tmp_path, *setup.options)
+    assert sums(tmp_path, "id") == approx({"ev1": 40, "ev2": 25}, abs=0.02)
 
 
 def test_a_real_run(setup, tmp_path):

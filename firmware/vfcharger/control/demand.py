@@ -70,7 +70,8 @@ class CarDemand(ScheduleFollower):
     def _needs(self, from_ms: int, rolls: bool) -> "list[Need]":
         """For the planner: the energy that will still be missing at that time, if there is any to plan.
 
-        If the window `rolls` and the stay outlasts it, the need is shared in proportion to the time.
+        If the window `rolls` and the stay outlasts it, the need is shared in proportion to the time. The
+        window takes a quarter at least, since a driver who names a distant departure may well come sooner.
         """
         night, stay = self.night, self.stay
         need_j = self._short_j(from_ms) * 100 // stay.uptake_percent  # a car that takes less is offered more
@@ -92,6 +93,7 @@ class CarDemand(ScheduleFollower):
         # One start is kept for a trial, and one for the part of the need that a later window is to serve.
         starts = self._starts_left() - (night.is_ceiling and not (stay.starts or running))
         if rolls and leave_ms > end_ms and starts + running > 1:
-            need_j, starts = need_j * (end_ms - from_ms) // (leave_ms - from_ms), starts - 1
+            need_j = max(need_j * (end_ms - from_ms) // (leave_ms - from_ms), need_j // 4)
+            starts -= 1
         rates_kw = max_w / 1e3, min_w / 1e3
         return [Need(night_ms + from_ms, night_ms + leave_ms, need_j / 3.6e6, *rates_kw, starts, running)]
