@@ -2,13 +2,15 @@
 
 import csv
 from dataclasses import fields
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
 from valleyfill.live.site import Statuses
 
 START = datetime.fromisoformat("2026-01-15 20:00")
+START_S = START.replace(tzinfo=UTC).timestamp()
+FLAT = [(0, 10)]
 PHASE_KW_PER_AMP = 0.4 / 3**0.5
 MAIN_KW = 3 * 63 * PHASE_KW_PER_AMP  # 43.6
 FUSES = "from,to,limit_a,load_kw\ngrid,main,63,10\nmain,east,50,0\nmain,west,50,0\n"
@@ -18,6 +20,9 @@ BAYS = "east.1", "east.2", "east.3", "west", "west.1", "west.2"
 def bay(number, bus=None, kwh=12, hours=(0, 3)):
     bus = bus or BAYS[number % len(BAYS)]
     return f"bay{number}", bus, *hours, kwh, *((7.36, 1.38) if "." in bus else (11.04, 4.14))
+
+
+HUNGRY = [bay(number, kwh=60) for number in range(6)]  # they take all the room that there is
 
 
 def garage(folder, cars=None, *, forecast=(), actual=(), feeder=FUSES, tables="", slots=12, **horizon):
@@ -56,3 +61,7 @@ def statuses(chargers, **given):
     values |= {name: np.zeros(chargers) for name in values if name.endswith(("_kw", "_kwh", "_s"))}
     values |= {name: np.ones(chargers, bool) for name in ("heard", "plugged", "wants_energy", "detailed")}
     return Statuses(**values | {name: np.asarray(value) for name, value in given.items()})
+
+
+def cars_kw(night, *minutes):
+    return sum(curve.kw_at(START_S + 60 * np.array(minutes, dtype=float)) for curve in night.power)

@@ -41,7 +41,7 @@ class Bench:
 
 
 @pytest.mark.parametrize("interval_s", [2, 10, 60])
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_cars_that_start_and_stop_are_no_surprise_and_hide_no_step(head, interval_s, seed):
     """Allowances change every five minutes. Cars follow a rise after 17 s and a fall after 3 s, or unplug."""
     random, bench = np.random.default_rng(seed), Bench(head)

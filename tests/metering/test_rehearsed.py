@@ -1,23 +1,14 @@
 """Whole rehearsals of sites with a meter, or with a limit of the grid operator."""
 
-from datetime import UTC
-
 import numpy as np
 import pytest
 from pytest import approx
 
 from tests.live.street import car, fault, rehearse, street
-from tests.metering.garage import MAIN_KW, START, bay, garage
+from tests.metering.garage import FLAT, HUNGRY, MAIN_KW, START_S, bay, cars_kw, garage
 from valleyfill.errors import InputError
 
-START_S = START.replace(tzinfo=UTC).timestamp()
-FLAT = [(0, 10)]
-HUNGRY = [bay(number, kwh=60) for number in range(6)]  # they take all the room that there is
 LIMIT = '[grid_limit]\nurl = "http://127.0.0.1:9"\nunit = "kW"\n'
-
-
-def cars_kw(night, *minutes):
-    return sum(curve.kw_at(START_S + 60 * np.array(minutes, dtype=float)) for curve in night.power)
 
 
 def most_starts(night):

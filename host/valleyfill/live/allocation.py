@@ -18,7 +18,7 @@ class Allocator:
     """
 
     def __init__(self, capacity: FeederCapacity, whole_day: FeederCapacity, site: Site) -> None:
-        self._capacity, self._whole_day, self._site = capacity, whole_day, site
+        self.capacity, self._whole_day, self._site = capacity, whole_day, site
 
     def fallbacks(self, old: Allowances, heard: Bools) -> Floats:
         """[charger] A silent board keeps its own, and the others make room if that is above its share."""
@@ -46,23 +46,23 @@ class Allocator:
         ends_early = (slots == last_slots(demand.plan_kw)[:, None]) & (power.min_kw > 0)
         reliable_by_slot = reliable[:, None] * (free | old.leased) * ~ends_early
         fixed_kw = np.where(free, 0, old.kw)
-        kw = self._capacity.trim_in_steps(
+        kw = self.capacity.trim_in_steps(
             fixed_kw + power.floor(demand.plan_kw), reliable_by_slot, fixed_kw, power
         )
 
-        rounding = Rounding(kw, first, demand, power, self._capacity.free_room(kw, reliable_by_slot))
+        rounding = Rounding(kw, first, demand, power, self.capacity.free_room(kw, reliable_by_slot))
         rounding.round_up()
         rounding.make_up()
         rounding.add_margin()
         rounding.add_spare()
         outlasts = delivered(kw, demand, power).cumsum(axis=1) <= demand.need[:, None] + NEGLIGIBLE
         reliable_by_slot = reliable_by_slot * (outlasts | ~free)
-        kw = self._capacity.trim_in_steps(kw, reliable_by_slot, fixed_kw, power)
+        kw = self.capacity.trim_in_steps(kw, reliable_by_slot, fixed_kw, power)
 
         ends = np.maximum(last_slots(kw) + 1, first)
         idle = free & (slots >= ends[:, None])
         if fallback_kw[heard].any():
-            fits = self._capacity.fits(np.where(idle, fallback_kw[:, None], kw), reliable_by_slot * ~idle, kw)
+            fits = self.capacity.fits(np.where(idle, fallback_kw[:, None], kw), reliable_by_slot * ~idle, kw)
             ends = np.where(fallback_kw > 0, np.maximum(ends, last_slots(~fits[None]) + 1), ends)
         kw = np.where(free & (slots >= ends[:, None]), fallback_kw[:, None], kw)
         return Allowances(kw, np.where(heard, ends, old.lease_slots), fallback_kw)

@@ -9,18 +9,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from valleyfill.arrays import Bools, Floats
+from valleyfill.arrays import Bools
 from valleyfill.grid.base import Grid
 from valleyfill.live.allocation import Allocator
 from valleyfill.live.arrivals import Arrivals
 from valleyfill.live.commit import Allocate, commit_allowances
-from valleyfill.live.cuts import cut_allowances, urgency_of
 from valleyfill.live.demand import cars_demand
 from valleyfill.live.feeder_capacity import FeederCapacity, reliable_share
 from valleyfill.live.metering.adjusted_grid import AdjustedGrid
-from valleyfill.live.metering.alarm import Alarm, AlarmedOptions, AlarmRang
+from valleyfill.live.metering.alarm import AlarmedOptions, AlarmRang
 from valleyfill.live.metering.guard import LoadGuard
-from valleyfill.live.metering.meter_monitor import nearest_slot
+from valleyfill.live.metering.load_control import LoadControl
 from valleyfill.live.occupancy import Occupancy
 from valleyfill.live.power_range import PowerRange
 from valleyfill.live.replanning import Proposal, make_replanner
@@ -51,9 +50,9 @@ class Coordinator:
         guard: LoadGuard | None = None,
     ) -> None:
         self._site, self._record, self._options, self._method = site, record, options, method
-        self._guard, self._alarm = guard, guard and Alarm(guard, record)
-        if self._alarm:
-            self._options = AlarmedOptions(**vars(options), rings=self._alarm.rings)
+        self._load_control = LoadControl(guard, site, record, options.now, self._commit) if guard else None
+        if self._load_control:
+            self._options = AlarmedOptions(**vars(options), breaks_off=self._load_control.alarm.breaks_off)
         self._window, self._now = record.window, options.now
         self._occupancy = Occupancy(site, record)
         self._arrivals = Arrivals(len(site.ids))
@@ -62,9 +61,6 @@ class Coordinator:
         self._unsure = np.ones(len(site.ids), dtype=bool)  # the charger may not hold what the record says
         self._spare_outdated = False  # the schedules still suit, but the room beside them must be shared anew
         self._ahead = False  # a car will fill up before its schedule ends
-        self._revised_slot = -1  # the slot before which the guard last revised the grids
-        self._load_differs = False  # the other load, or the operator's limit, is not what was planned for
-        self._cut_slot = -math.inf  # the last slot that was cut while it was under way
         self._review_slot = math.inf  # see Proposal
         self._planned_slots: list[int] = []  # the slots before which the last few re-plans were made
         self._plan_s = 0.0  # how long the last of them took
@@ -86,26 +82,33 @@ class Coordinator:
     def step(self) -> Statuses:
         """Poll the chargers, and do what is due."""
         now_s = self._now()
-        status = self._poll(now_s)
-        if not (self._guard and self._alarm):
-            self._act(status, now_s)
-            return status
-        self._guard.observe(status, self._allowed_kw(), self._now())
-        if controlled := now_s < self._window.end_s and self._method != "uncontrolled":
-            misfit = self._follow_load(self._guard, status, now_s)
-            self._alarm.note_poll(status, self._capacity, self._now())
+        status, control = self._poll(now_s), self._load_control
+        if control:
+            control.observe(status)
+        if control and now_s < self._window.end_s and self._method != "uncontrolled":
+            next_slot, short = self._slots_at(now_s)[1], self._slot_control.short & status.wants_energy
+            last_plan_for = next_slot if self._plan_is_last(next_slot, now_s) else None
+            if grids := control.revise(last_plan_for, cars_are_short=bool(short.any())):
+                self._use_grids(*grids)
+            control.cut(status, self._allocator, self._unsure)
         self._act(status, now_s)
-        if controlled:
-            if misfit:  # unless a plan has dealt with it by now
-                self._cut(status, self._slots_at(now_s)[1])
-            self._alarm.note_poll(status, self._capacity, self._now())
-        self._guard.note_allowances(self._allowed_kw())
-        self._due_s = min(self._due_s, self._guard.due_s(now_s))
+        if control:
+            self._due_s = min(self._due_s, control.finish(status, self._allocator))
         return status
 
     def alarm_rings(self) -> bool:
         """Whether the readings call for a step at once. It is quick, and asks no charger."""
-        return bool(self._alarm and self._alarm.rings(self._now()))
+        return bool(self._load_control and self._load_control.alarm.rings(self._now()))
+
+    def next_due_s(self) -> float:
+        """When there is next something to do within a slot, even if no charger has news by then."""
+        return self._due_s
+
+    def close(self, now_s: float) -> None:
+        """Read the meters once more. The chargers keep their schedules."""
+        self._poll(now_s)
+        self._record.store_meters(self._site.read_meters(self._window), now_s)
+        self._replanner.measure_boards()
 
     def _act(self, status: Statuses, now_s: float) -> None:
         window, (slot, next_slot) = self._window, self._slots_at(now_s)
@@ -135,16 +138,6 @@ class Coordinator:
             self._share_spare_room(status, max(next_slot, 0))
         self._due_s = self._slot_control.due_s(status, max(slot, 0), now_s)
 
-    def next_due_s(self) -> float:
-        """When there is next something to do within a slot, even if no charger has news by then."""
-        return self._due_s
-
-    def close(self, now_s: float) -> None:
-        """Read the meters once more. The chargers keep their schedules."""
-        self._poll(now_s)
-        self._record.store_meters(self._site.read_meters(self._window), now_s)
-        self._replanner.measure_boards()
-
     def _use_grids(self, grid: Grid, whole_day: Grid) -> None:
         if whole_day is not self._whole_day.grid:
             self._whole_day = FeederCapacity(whole_day, self._site.point)
@@ -157,56 +150,6 @@ class Coordinator:
         """The slot under way, and the first of which no time has passed."""
         position = (now_s - self._window.start_s) / self._window.slot_s
         return math.floor(position + 1e-9), math.ceil(position - 1e-9)
-
-    def _allowed_kw(self) -> Floats:
-        return self._record.allowances.kw[:, nearest_slot(self._window, self._now())]
-
-    def _follow_load(self, guard: LoadGuard, status: Statuses, now_s: float) -> bool:
-        """The grids are revised at once when they are overtaken, and else before each slot's last plan.
-
-        Only a plan raises the cars again. So they rise at a slot's start, and not when the load first falls.
-        Returns whether the allowances of the coming slots no longer fit, and have not been cut.
-        """
-        slot, next_slot = nearest_slot(self._window, self._now()), self._slots_at(now_s)[1]
-        overtaken, misfit = guard.is_overtaken(self._now()), False
-        due = next_slot != self._revised_slot and self._plan_is_last(next_slot, now_s)
-        self._revised_slot = next_slot if due else self._revised_slot
-        if (overtaken or due) and (grids := guard.revise(self._now())):
-            self._use_grids(*grids)
-            short = bool((self._slot_control.short & status.wants_energy).any())
-            if not overtaken and next_slot < self._window.slots:
-                misfit = self._cut_allowances(status, next_slot, status.heard) is not None
-            self._load_differs |= misfit or guard.is_worth_a_plan(now_s, cars_are_short=short)
-            guard.note_crowded([limit.name for limit in self._capacity.crowded_limits(slot)], now_s)
-        # A board that was silent may come back with more than fits by now.
-        if overtaken or (status.heard & self._unsure).any():
-            before_kw = self._record.allowances.kw[:, slot]
-            self._cut(status, slot)
-            cut_kw = before_kw - self._record.allowances.kw[:, slot]
-            if (cut := (cut_kw > 0) & (status.wants_energy | (status.draw_kw > 0))).any():
-                stopped = cut & (cut_kw == before_kw) & (status.draw_kw > 0)
-                guard.note_cut(int(cut.sum()), int(stopped.sum()), float(cut_kw[cut].sum()), self._now())
-                self._cut_slot = slot
-        return misfit
-
-    def _cut(self, status: Statuses, first: int) -> None:
-        old = self._record.allowances
-        if self._cut_allowances(status, first, status.heard):
-            nobody = np.zeros_like(status.heard)
-            self._commit(
-                first, status.heard, nobody, lambda heard: self._cut_allowances(status, first, heard) or old
-            )
-            self._load_differs = True
-
-    def _cut_allowances(self, status: Statuses, first: int, heard: Bools) -> Allowances | None:
-        """None if there is nothing to cut."""
-        old, power = self._record.allowances, self._site.power_range(status, self._window)
-        cars, fallback_kw = (
-            urgency_of(status, self._record, power, self._now()),
-            self._allocator.fallbacks(old, heard),
-        )
-        new = cut_allowances(self._capacity, old, first, heard, fallback_kw, cars, power)
-        return new if (new.kw < old.kw).any() or (new.fallback_kw < old.fallback_kw).any() else None
 
     def _poll(self, now_s: float) -> Statuses:
         status = self._site.poll(self._window, now_s)
@@ -249,12 +192,10 @@ class Coordinator:
 
     def _plan_is_due(self, status: Statuses, next_slot: int, now_s: float) -> bool:
         """The next slot is planned when something first changes, and again just before it if need be."""
-        made = self._planned_slots.count(next_slot)
+        made, control = self._planned_slots.count(next_slot), self._load_control
         if not self._plan_is_last(next_slot, now_s):
-            # After a cut the load may move again, so cars that have schedules wait for the slot's last plan.
-            scheduled = self._record.allowances.scheduled_kw[status.wants_energy, next_slot:].any(axis=1)
-            return self._outdated and not made and not (self._cut_slot == next_slot - 1 and scheduled.all())
-        wanted = self._outdated or self._ahead or self._load_differs
+            return self._outdated and not made and not (control and control.puts_off_plan(status, next_slot))
+        wanted = self._outdated or self._ahead or bool(control and control.wants_plan)
         return (wanted or (next_slot >= self._review_slot and not made)) and made < _MAX_PLANS_A_SLOT
 
     def _plan_is_last(self, next_slot: int, now_s: float) -> bool:
@@ -282,9 +223,8 @@ class Coordinator:
         granted = delivered(self._record.allowances.scheduled_kw, demand, power)[:, first:].sum(axis=1)
         self._slot_control.note_plan(short=granted < demand.need - NEGLIGIBLE)
         self._arrivals.planned(holding, first)
-        self._load_differs = False
-        if self._guard:
-            self._guard.note_plan()
+        if self._load_control:
+            self._load_control.note_plan()
         self._outdated = late or bool((status.heard & ~holding).any())
         self._review_slot, self._ahead, self._plan_s = proposal.review_slot, False, self._now() - began_s
 

@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from threading import Event
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -38,6 +39,7 @@ from valleyfill.live.site import Site
 from valleyfill.live.snapshot import Snapshot, take_snapshot
 from valleyfill.live.window_record import WindowRecord
 from valleyfill.live.windows import Windows, window_slots
+from valleyfill.meters.base import NoReading, ReadingSource
 from valleyfill.meters.connect import open_grid_limit, open_meter
 from valleyfill.methods.base import SolveOptions
 from valleyfill.problem.horizon import Horizon
@@ -45,6 +47,7 @@ from valleyfill.problem.horizon import Horizon
 Show = Callable[[Callable[[], Snapshot]], None]  # is called after each poll, and may take a snapshot
 Observe = Callable[[Horizon], RehearsedNight]  # in a rehearsal, what has truly happened since a window began
 
+_FIRST_READING_S = 15  # a meter that reports every few seconds must not count as failed at each start
 _STOPPED = "stopped. The boards keep to their schedules, and the same command carries on"
 
 
@@ -72,6 +75,8 @@ def run(scenario: Scenario, options: RunOptions, save: Save, show: Show) -> Nigh
             stack.enter_context(open_grid_limit(limit, folder)) if limit else None,
         )
         backend = stack.enter_context(connect(connection))
+        if source := nights.sources.meter:
+            _wait_for_reading(source, options.stop)
         return nights.run_nights(backend, WallClock(), options.nights)
 
 
@@ -189,6 +194,12 @@ class Run:
             self._guard.set_forecast(scenario, whole_day)
         forecast.warn_of_guesses(window)
         record.store_baseline(scenario.baseline)
+
+
+def _wait_for_reading(source: ReadingSource, stop: Event) -> None:
+    until_s = time.monotonic() + _FIRST_READING_S
+    while isinstance(source.latest(), NoReading) and time.monotonic() < until_s and not stop.is_set():
+        time.sleep(0.1)
 
 
 def _store_truth(record: WindowRecord, observe: Observe | None) -> None:

@@ -99,8 +99,8 @@ class SimulatedClock:
 
         def first_asked_s(after_s: float) -> float:
             asked_s = first_poll_s([next_s(), simulator.trace.news_s(after_s) + _NOTICE_S])
-            if listens and alarm():
-                asked_s = np.append(asked_s, after_s + ALARM_INTERVAL_S)
+            if alarm():
+                asked_s = np.append(asked_s, self.now() + ALARM_INTERVAL_S)
             return float(asked_s.min(where=asked_s > after_s, initial=math.inf))
 
         def stops_s() -> Iterator[float]:

@@ -15,6 +15,8 @@ from valleyfill.live.site import Statuses
 from valleyfill.live.window_record import WindowRecord
 from valleyfill.methods.base import SolveOptions
 
+_QUICK_BREAKS, _PATIENCE_S = 2, 4  # once so many plans were broken off, the alarm must ring for this long
+
 
 class Alarm:
     """The allowances were checked beside the load that is assumed. So only a reading above the two together
@@ -24,11 +26,25 @@ class Alarm:
     def __init__(self, guard: LoadGuard, record: WindowRecord) -> None:
         self._guard, self._record = guard, record
         self._status: Statuses | None = None
+        self._breaks, self._rang_s = 0, math.inf  # since the last plan that was finished; since when it rings
 
     def note_poll(self, status: Statuses, capacity: FeederCapacity, now_s: float) -> None:
-        """Call whenever the allowances or the capacity may have changed."""
         self._status, self._capacity, self._polled_s = status, capacity, now_s
         self._room_kw: dict[int, float] = {}  # by slot
+
+    def note_allowances(self) -> None:
+        self._room_kw = {}
+
+    def note_plan(self) -> None:
+        self._breaks = 0
+
+    def breaks_off(self, now_s: float) -> bool:
+        """Whether a plan must end now. A load with short spikes must not keep every plan from finishing."""
+        self._rang_s = min(self._rang_s, now_s) if self.rings(now_s) else math.inf
+        if now_s < self._rang_s + _PATIENCE_S * (self._breaks >= _QUICK_BREAKS):
+            return False
+        self._breaks, self._rang_s = self._breaks + 1, math.inf
+        return True
 
     def rings(self, now_s: float) -> bool:
         if self._status is None:
@@ -56,9 +72,9 @@ class AlarmRang(Exception):
 class AlarmedOptions(SolveOptions):
     """A method that is told to stop takes some more rounds to end safely, which a cut cannot wait for."""
 
-    rings: Callable[[float], bool] = lambda _: False
+    breaks_off: Callable[[float], bool] = lambda _: False
 
     def told_to_stop(self) -> str | None:
-        if self.rings(self.now()):
+        if self.breaks_off(self.now()):
             raise AlarmRang
         return super().told_to_stop()

@@ -50,6 +50,17 @@ class ChargerDraws:
         """[charger] As the last poll reported it."""
         return self._polls[-1].low_kw
 
+    @property
+    def overdraw_kw(self) -> Floats:
+        """[charger] What the last poll showed beyond any allowance that the car can still be following."""
+        most_kw = self._polls[-1].allowed_kw
+        for poll in reversed(list(self._polls)[:-1]):
+            most_kw = np.maximum(most_kw, poll.granted_kw)
+            if poll.time_s <= self.polled_s - FOLLOW_S:
+                return (self.latest_kw - most_kw).clip(min=0)
+            most_kw = np.maximum(most_kw, poll.allowed_kw)
+        return 0 * most_kw
+
     def add_poll(self, status: Statuses, allowed_kw: Floats, now_s: float) -> None:
         unknown = ~status.heard | status.fault
         wants_power = status.wants_energy | status.asleep | status.until_full | (status.spare_kw > 0)
@@ -63,7 +74,7 @@ class ChargerDraws:
 
     def forget_before(self, time_s: float) -> None:
         """No reading from before this time will be asked about."""
-        while len(self._polls) > 2 and self._polls[1].time_s < time_s - METER_LAG_S:
+        while len(self._polls) > 2 and self._polls[1].time_s < time_s - FOLLOW_S:
             self._polls.popleft()
 
     def is_settled(self, time_s: float) -> bool:

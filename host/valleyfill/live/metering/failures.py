@@ -10,24 +10,17 @@ from valleyfill.problem.horizon import Horizon
 from valleyfill.result import format_duration
 
 METER, LIMIT_SIGNAL = "meter", "limit signal"
-_STARTING_S = 15  # a source that has only just been opened may take this long over its first reading
 
 
 class FailureLog:
     def __init__(self, journal: Journal, source: str, now_s: float) -> None:
         """A failure that the last run left open goes on."""
         self._journal, self._source = journal, source
-        self._starting_until_s = now_s + _STARTING_S
         lasting = (old for old in read_failures(journal, now_s) if old.source == source and old.to_s is None)
         self._lasting, self._warned = next(lasting, None), False
 
-    @property
-    def due_s(self) -> float:
-        """When a source that has had no reading yet begins to count as failed."""
-        return self._starting_until_s
-
     def fail(self, window: Horizon, from_s: float, reason: str, consequence: str, now_s: float) -> None:
-        if self._warned or now_s < self._starting_until_s:
+        if self._warned:
             return
         log_event(logging.WARNING, window, now_s, f"the {self._source} {reason}. {consequence}")
         self._warned = True
@@ -37,7 +30,6 @@ class FailureLog:
             self._journal.write("source_failures", [self._lasting])
 
     def recover(self, window: Horizon, now_s: float) -> None:
-        self._starting_until_s = min(self._starting_until_s, now_s)
         if self._lasting:
             text = f"the {self._source} reads again, after {format_duration(now_s - self._lasting.from_s)}"
             log_event(logging.INFO, window, now_s, text)

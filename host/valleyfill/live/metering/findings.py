@@ -16,7 +16,7 @@ from valleyfill.grid.build import build_grid
 from valleyfill.inputs.scenario import Scenario
 from valleyfill.live.journal import Journal
 from valleyfill.live.metering.adjusted_grid import AdjustedGrid, OperatorCap, operator_cap
-from valleyfill.live.metering.failures import METER
+from valleyfill.live.metering.failures import LIMIT_SIGNAL, METER
 from valleyfill.live.metering.head import FeederHead
 from valleyfill.live.metering.history import read_failures, read_slots, read_stretches
 from valleyfill.live.metering.load_steps import LoadSteps, edges_with
@@ -53,6 +53,10 @@ class MeterFindings:
         self._slots, self._failures = read_slots(journal, *span_s), read_failures(journal, *span_s)
         self._cuts = journal.read_between("cuts", *span_s)
         self._limits = truth.limits(period) if truth else read_limits(journal, *span_s)
+        if not truth:  # a source that the scenario no longer has may have left a failure or a limit open
+            has = {METER: scenario.meter, LIMIT_SIGNAL: scenario.grid_limit}
+            self._failures = [failure for failure in self._failures if failure.to_s or has[failure.source]]
+            self._limits *= bool(scenario.grid_limit)
         self._steps = truth.load(period) if truth else self._measured_steps()
         # [slot] The mean other load: what it actually was in a rehearsal, and else as far as it was measured.
         self.baseline = self._steps.means(period) if self._steps else scenario.baseline

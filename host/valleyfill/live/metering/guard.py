@@ -174,7 +174,10 @@ class LoadGuard:
             old, other_kw = self._outlook, meter.outlook_kw(self._worst_kw(), now_s)
             self._assumed_before_kw = (old.other_kw if old else other_kw)[:, slot]
             if self._load_has_risen(now_s):
-                other_kw[:, slot] += _RISE_MARGIN * self._head.size_kw / 3
+                # Cars that are changing may hide as much again, which a second cut would remove too late.
+                kw = other_kw[:, slot]
+                hidden_kw = (meter.naive_kw - kw).clip(0, max((kw - self._assumed_before_kw).max(), 0))
+                other_kw[:, slot] += hidden_kw + _RISE_MARGIN * self._head.size_kw / 3
             elif old and old.basis == meter.basis and now_s > self._window.edges_s[slot]:
                 other_kw[:, slot] = old.other_kw[
                     :, slot

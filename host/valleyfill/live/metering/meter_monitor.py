@@ -75,6 +75,11 @@ class MeterMonitor:
         """The other load now, if the meter can tell."""
         return self._recent.latest if self.basis == Basis.READINGS else None
 
+    @property
+    def naive_kw(self) -> Floats:
+        """[phase] The last reading less the last poll's draw, which is off if a car changed between them."""
+        return self._estimator.naive_kw
+
     def set_forecast(self, window: Horizon, forecast_kw: Floats) -> None:
         """`forecast_kw` [phase, slot] is that of the baseline file."""
         self._window, self._forecast_kw = window, forecast_kw
@@ -120,10 +125,9 @@ class MeterMonitor:
     def due_s(self, now_s: float) -> float:
         """When a poll would next change something, even if neither the load nor the cars do."""
         times_s = (
-            self._estimator.due_s(),
+            max(self._estimator.due_s(), now_s + 1e-3),  # a slow plan may have taken until after it
             self._doubted_s + GLITCH_S,
             self._read_s + LAST_READING_S if self.basis == Basis.LAST_READING else math.inf,
-            self._failures.due_s if self.basis != Basis.READINGS else math.inf,
         )
         return min((at_s for at_s in times_s if at_s > now_s), default=math.inf)
 
@@ -158,11 +162,17 @@ class MeterMonitor:
         self._history.flush(self._window, now_s)
 
     def _take(self, settled: list[OtherLoad], provisional: OtherLoad | None) -> None:
+        """What a charger draws beyond its allowance takes room as other load does, but is not recorded so."""
+        overdraw_kw = self._head.charger_share @ self._draws.overdraw_kw
+
+        def for_control(load: OtherLoad) -> Measured:
+            return Measured(load.time_s, load.kw + overdraw_kw, self._file_kw(load.time_s))
+
         for load in settled:
-            self._recent.add(measured := self._beside_forecast(load))
+            self._recent.add(for_control(load))
             if self._estimator.is_proven:
-                self._history.add(self._window, *measured)
-        self._recent.provisional = provisional and self._beside_forecast(provisional)
+                self._history.add(self._window, load.time_s, load.kw, self._file_kw(load.time_s))
+        self._recent.provisional = for_control(provisional) if provisional else None
 
     def _fail(self, reason: str, now_s: float) -> None:
         if self.basis == Basis.READINGS:
@@ -175,9 +185,6 @@ class MeterMonitor:
             self.basis = Basis.WORST_KNOWN
             text = f"the meter still has no reading that can be used. {_CONSEQUENCES[self.basis]}"
             log_event(logging.WARNING, self._window, now_s, text)
-
-    def _beside_forecast(self, load: OtherLoad) -> Measured:
-        return Measured(load.time_s, load.kw, self._file_kw(load.time_s))
 
     def _file_kw(self, time_s: float) -> Floats:
         return self._forecast_kw[:, nearest_slot(self._window, time_s)]

@@ -26,7 +26,7 @@ _FOLLOW_UP_S = METER_LAG_S + 2 * BOARD_LAG_S
 _SAME_KW = 0.01
 
 FROZEN = "is frozen: it reads the same while the chargers' draw changes"
-TOO_LOW = "reads less than the chargers alone draw. Check its sign and unit, or set [meter] exports"
+TOO_LOW = "reads less than the chargers alone draw. Check its sign, unit and phases, or set [meter] exports"
 
 
 class OtherLoad(NamedTuple):
@@ -56,7 +56,7 @@ class LoadEstimator:
         self._values: tuple[object, ...] = ()
         self._fitting_kw, self._contradicted_s = np.zeros((2, 3)), math.inf
         self._outdrawn_kw, self._outdrawn_s = 0.0, -math.inf  # the draw that it last read less than
-        self._naive_kw, self._changed_s = np.zeros(3), -math.inf  # the reading less the last poll's draw
+        self.naive_kw, self._changed_s = np.zeros(3), -math.inf  # the reading less the last poll's draw
 
     def add(self, reading: Reading, expected_kw: Floats, now_s: float) -> None:
         """Call after each poll that finds a reading. It need not be a new one."""
@@ -72,9 +72,9 @@ class LoadEstimator:
         sample = _Sample(time_s, reading, self.phase_kw(reading), expected_kw)
         self._pending.append(sample)
         naive_kw = sample.kw - self.chargers_kw(reading, self._draws.latest_kw)
-        if np.abs(naive_kw - self._naive_kw).max() > _SAME_KW or _values(reading) != self._values:
+        if np.abs(naive_kw - self.naive_kw).max() > _SAME_KW or _values(reading) != self._values:
             self._changed_s = now_s
-        self._naive_kw = naive_kw
+        self.naive_kw = naive_kw
         if len(self._pending) == 1:
             self._first = OtherLoad(time_s, naive_kw, expected_kw)
 
@@ -105,7 +105,7 @@ class LoadEstimator:
         now_s = self._draws.polled_s
         if self._pending and now_s < self._changed_s + _FOLLOW_UP_S:
             carried_kw = self._carried_kw(self._pending[-1]) if self.settled else np.inf
-            if self.doubt or np.abs(self._naive_kw - carried_kw).max() > _SAME_KW:
+            if self.doubt or np.abs(self.naive_kw - carried_kw).max() > _SAME_KW:
                 return now_s + BOARD_LAG_S
         return math.inf if self.doubt else max(self._contradicted_s + _FROZEN_S, now_s + BOARD_LAG_S)
 
