@@ -88,8 +88,6 @@ class FuseFeeder:
             return rest
         rest = rest[:-2] if re.fullmatch(r"\d+\.0", rest) else rest  # a spreadsheet adds ".0" to a number
         while (board := self._find_board(rest)) is None:
-            if rest.casefold() == self.source.casefold():
-                raise InputError(f"bus {quoted(name)} is the source, which is ahead of every fuse")
             if len(phases) > 3 or not (suffix := _PHASE.search(rest)):
                 return None
             rest, phases = rest[: suffix.start()], [*phases, int(suffix[1])]

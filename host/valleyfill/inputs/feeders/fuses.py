@@ -79,7 +79,10 @@ def _fuses(table: Table) -> list[Branch]:
     table.flag_value("limit_a", amps <= 0, "a fuse's limit must be above 0")
     closed = closed_rows(table)
     table.refuse_bad_rows()
-    rows = zip(bus_names(table, "from"), bus_names(table, "to"), table.rows, amps.tolist(), strict=True)
+    ends = bus_names(table, "to")
+    spelling = {name.casefold(): name for name in ends} | {name: name for name in ends}
+    starts = [spelling.get(name) or spelling.get(name.casefold(), name) for name in bus_names(table, "from")]
+    rows = zip(starts, ends, table.rows, amps.tolist(), strict=True)
     fuses = [Branch(a, b, 0j, row, Rating(limit, "A"), f"fuse {a}-{b}") for a, b, row, limit in rows]
     return [fuse for fuse, is_closed in zip(fuses, closed, strict=True) if is_closed]
 

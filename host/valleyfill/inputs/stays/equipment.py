@@ -65,6 +65,8 @@ def _read_buses(table: Table, feeder: Feeder) -> list[str]:
             # A spreadsheet with decimal commas saves "34.1", phase 1 of bus 34, as the number 34,1.
             if bus := feeder.find_bus(cell) or feeder.find_bus(cell.replace(",", ".")):
                 buses[cell] = bus
+            elif isinstance(feeder, FuseFeeder) and feeder.source in (cell, cell.rpartition(".")[0]):
+                problems[cell] = f"bus {quoted(cell)} is at the source, which is ahead of every fuse"
             else:
                 hint = did_you_mean(cell[:100], feeder.bus_names) if len(problems) < _HINTED_BUSES else ""
                 problems[cell] = f"bus {quoted(cell)} is not in {feeder.path.name}{hint}"

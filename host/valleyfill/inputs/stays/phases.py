@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from valleyfill.arrays import Floats
+from valleyfill.inputs.tables.columns import normalize
 from valleyfill.inputs.tables.table import ABSENT, Table
 from valleyfill.problem.feeder import Feeder
 from valleyfill.problem.fleet import Fleet
@@ -74,7 +75,13 @@ def phases_of_each_id(
 def warn_of_unnamed_phases(
     table: Table, buses: list[str], max_kw: Floats, min_kw: Floats, feeder: FuseFeeder
 ) -> None:
-    """A power that is below 6 A on three phases suggests a single-phase charger whose bus lacks its phase."""
+    """Look for signs of a single-phase charger whose bus lacks its phase, and so stands for all three."""
+    used = {found.index for found in table.found.values()}
+    for index, header in enumerate(table.header):
+        if index not in used and normalize(header) == "phase":
+            table.warn(
+                f'{table.label(index)} is not used. A charger\'s phase goes in its bus, as in "east.2"'
+            )
     lowest_kw = np.where(min_kw > 0, min_kw, max_kw)
     low = np.flatnonzero(lowest_kw < _LEAST_THREE_PHASE_KW).tolist()
     if rows := [row for row in low if _phases_at(buses[row], feeder) == 3]:

@@ -13,10 +13,9 @@ from valleyfill.methods.exact.iteration import PriceIteration
 from valleyfill.methods.exact.safe_stop import NEGLIGIBLE_KWH, EarlyStop, SafeStop
 
 _BATCHES = 8  # in which the chargers choose again
-# The most rounds for choosing again: to hold the limits, to hold them when shared-out energy fills them so
-# completely that there is little hope, and to flatten the load.
-_SEARCH_ROUNDS, _FULL_SEARCH_ROUNDS, _IMPROVING_ROUNDS = 160, 40, 80
-_SHARE_OF_ROUNDS = 0.6  # and at most this part of the rounds that are left, so that the plan can still end
+# The part of the remaining rounds that is spent on choosing again: to hold the limits, to hold them when
+# shared-out energy fills them so completely that there is little hope, and to flatten the load.
+_SEARCH_SHARE, _FULL_SEARCH_SHARE, _IMPROVING_SHARE = 0.6, 0.2, 0.3
 _NEAR_VIOLATION = 100  # in tolerances; a choice that comes this near to the limits is worth flattening
 _PROGRESS = 0.7  # a violation that falls to this fraction in one round is still falling fast
 
@@ -42,7 +41,7 @@ class SlotSearch:
             self._round(relaxed=(0, self._buckets[left]))
             self._round(relaxed=(0, self._buckets[left]))
         is_full = self._safe_stop.accepted_shortfall_kwh > NEGLIGIBLE_KWH
-        last_round = self._last_round(_FULL_SEARCH_ROUNDS if is_full else _SEARCH_ROUNDS)
+        last_round = self._last_round(_FULL_SEARCH_SHARE if is_full else _SEARCH_SHARE)
         least_rounds = 3
         while not (self._comes_near_limits(least_rounds) and self._flatten()):
             if len(self._iteration.history) >= last_round:
@@ -53,7 +52,7 @@ class SlotSearch:
 
     def improve(self, good_enough: float) -> None:
         """Go on choosing until the objective is this low. The safe stop saves the best plan on the way."""
-        iteration, last_round = self._iteration, self._last_round(_IMPROVING_ROUNDS)
+        iteration, last_round = self._iteration, self._last_round(_IMPROVING_SHARE)
         try:
             while (best := self._safe_stop.complete_plan) and best.objective > good_enough:
                 if len(iteration.history) >= last_round:
@@ -65,8 +64,8 @@ class SlotSearch:
             if str(stop) == INTERRUPTED:
                 raise
 
-    def _last_round(self, most: int) -> float:
-        return len(self._iteration.history) + min(most, _SHARE_OF_ROUNDS * self._safe_stop.rounds_left)
+    def _last_round(self, share: float) -> float:
+        return len(self._iteration.history) + share * self._safe_stop.rounds_left
 
     def _comes_near_limits(self, least_rounds: int) -> bool:
         """Hold every charger to its chosen slots, and take rounds for as long as the violation falls fast."""

@@ -52,7 +52,7 @@ def schedules_figure(plan: Plan) -> Figure | None:
         "margin": {"t": 66},
         "showlegend": False,
     }
-    figure = time_figure(horizon, "schedules", "Schedules", caption, [trace], layout, "their mean")
+    figure = time_figure(horizon, "schedules", "Schedules", caption, [trace], layout, "its mean")
     # With a horizontal colour bar, plotly.js puts this title too high, over the dates of the ticks.
     figure.layout["xaxis"]["title"]["standoff"] = 36
     return figure

@@ -19,7 +19,8 @@ from valleyfill.report.formatting import format_clock_time
 
 _DAY_MIN = 24 * 60
 _MAX_STEPS = 2016  # as many slots as a plan can have
-_LONG_HOURS = 72  # on a longer horizon, lines are thinner and can be zoomed into
+_DAILY_FROM_DAYS = 14
+_CROWDED_STEPS = 300  # with more, lines are thinner and can be zoomed into
 _STEPS_MIN = (1, 2, 5, 10, 15, 30, 60, 120, 180, 240, 360, 720, _DAY_MIN)
 _OFFSET_STEP_MIN = 15  # every time zone's offset from UTC is a multiple of this
 
@@ -27,9 +28,12 @@ _OFFSET_STEP_MIN = 15  # every time zone's offset from UTC is a multiple of this
 def step_edges(horizon: Horizon) -> Ints:
     """[step + 1] The slots at which a figure's steps begin, and the horizon's end.
 
-    A step is one slot, or several on a horizon so long that the page would be slow.
+    A step is one slot. With more slots than a plan can have it is several, and a day on a long horizon.
     """
-    return np.append(np.arange(0, horizon.slots, math.ceil(horizon.slots / _MAX_STEPS)), horizon.slots)
+    slots = math.ceil(horizon.slots / _MAX_STEPS)
+    if slots > 1 and horizon.slots * horizon.slot_hours > 24 * _DAILY_FROM_DAYS:
+        slots = max(slots, round(24 / horizon.slot_hours))
+    return np.append(np.arange(0, horizon.slots, slots), horizon.slots)
 
 
 @lru_cache(maxsize=1)
@@ -90,11 +94,12 @@ def time_figure(
     caption: str,
     traces: list[Spec],
     layout: Spec,
-    step_value: str = "the worst of them",
+    step_value: str = "its worst slot",
 ) -> Figure:
     """A figure whose x axis is the horizon. `step_value` says what a step of several slots shows."""
-    if (slots := int(step_edges(horizon)[1])) > 1:
-        caption += f" Each step covers {slots} slots, and shows {step_value}."
+    edges = step_edges(horizon)
+    if edges[1] > 1:
+        caption += f" Each step covers {edges[1] * horizon.slot_hours:.3g} h, and shows {step_value}."
     axis = axis_title(f"Local time ({horizon.zone.key})") | {
         "range": [0, horizon.slots * horizon.slot_hours],
         "unifiedhovertitle": {"text": " "},  # blank, or it would show the hours since the start
@@ -104,7 +109,7 @@ def time_figure(
     }
     axis |= time_ticks(horizon, 9)
     common: Spec = {"xaxis": axis, "hovermode": "x unified", "shapes": _clock_changes(horizon)}
-    if horizon.slots * horizon.slot_hours > _LONG_HOURS:
+    if len(edges) > _CROWDED_STEPS:
         axis["fixedrange"], common["dragmode"] = False, "zoom"
         caption += " Drag to zoom in, and double-click to zoom out."
         for line in (trace["line"] for trace in traces if "line" in trace):

@@ -6,7 +6,7 @@ import numpy as np
 
 from valleyfill.report.figures.base import Figure, Spec, axis_title, json_values
 from valleyfill.report.figures.colours import BLUE, FAINT, GREY, INK, PALE_BLUE, VERMILION
-from valleyfill.report.figures.time_axis import curve, stepped_line, time_figure
+from valleyfill.report.figures.time_axis import curve, step_edges, stepped_line, time_figure
 from valleyfill.report.findings import momentary_load
 from valleyfill.result import Plan
 
@@ -24,7 +24,8 @@ def valley_figure(plan: Plan) -> Figure:
             curve(horizon, name, plan.total_kw, "kW", BLUE) | {"fill": "tonexty", "fillcolor": PALE_BLUE},
             curve(horizon, "Uncontrolled", plan.uncontrolled_total_kw, "kW", VERMILION, "dot"),
         ]
-        caption += " The blue area is the energy that the cars draw."
+        if len(step_edges(horizon)) > horizon.slots:  # a step of several slots shows only their peak
+            caption += " The blue area is the energy that the cars draw."
         caption += " Uncontrolled means that each car charges at full rate from its arrival."
         if plan.power is not None:
             traces.append(_momentary_curve(plan))
@@ -36,7 +37,10 @@ def _momentary_curve(plan: Plan) -> Spec:
     """Where there are too many moments to draw, each stretch of time has its highest load."""
     horizon, curves = plan.scenario.horizon, plan.power or ()
     times_s, kw = momentary_load(horizon, curves, np.ones(len(curves)), plan.grid.baseline_kw)
-    if len(times_s) > _MAX_MOMENTS:
+    if len(edges := step_edges(horizon)) <= horizon.slots:
+        starts_s = horizon.edges_s[edges[:-1]]
+        times_s, kw = starts_s, np.maximum.reduceat(kw, np.searchsorted(times_s, starts_s))
+    elif len(times_s) > _MAX_MOMENTS:
         starts_s = np.linspace(horizon.start_s, horizon.end_s, _MAX_MOMENTS, endpoint=False)
         firsts = np.searchsorted(times_s, starts_s, side="right") - 1
         lasts = np.append(np.searchsorted(times_s, starts_s[1:]), len(times_s)) - 1
