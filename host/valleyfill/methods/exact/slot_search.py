@@ -4,6 +4,7 @@ A charger that is *relaxed* ignores its minimum rate. When it ceases to be, it c
 its schedule. The coordinator picks the relaxed chargers by their hash buckets, and steers them by prices.
 """
 
+import math
 from collections.abc import Callable
 from itertools import count, cycle, pairwise
 
@@ -16,6 +17,7 @@ _BATCHES = 8  # in which the chargers choose again
 # The part of the remaining rounds that is spent on choosing again: to hold the limits, to hold them when
 # shared-out energy fills them so completely that there is little hope, and to flatten the load.
 _SEARCH_SHARE, _FULL_SEARCH_SHARE, _IMPROVING_SHARE = 0.6, 0.2, 0.3
+_WORSE, _MAX_RETRIES = 1.2, 4  # a batch that raises the excess by this factor may try again so often
 _NEAR_VIOLATION = 100  # in tolerances; a choice that comes this near to the limits is worth flattening
 _PROGRESS = 0.7  # a violation that falls to this fraction in one round is still falling fast
 
@@ -42,11 +44,17 @@ class SlotSearch:
             self._round(relaxed=(0, self._buckets[left]))
         is_full = self._safe_stop.accepted_shortfall_kwh > NEGLIGIBLE_KWH
         last_round = self._last_round(_FULL_SEARCH_SHARE if is_full else _SEARCH_SHARE)
-        least_rounds = 3
+        least_rounds, batch, retries, accepted_kw = 3, (0, 0), 0, math.inf
         while not (self._comes_near_limits(least_rounds) and self._flatten()):
             if len(self._iteration.history) >= last_round:
                 return False
-            self._round(relaxed=next(self._batches))
+            excess_kw = float(self._iteration.active.excess(self._iteration.headroom, 0).clip(min=0).sum())
+            # A choice cannot be undone, so a batch that has made things worse chooses once more.
+            if excess_kw > _WORSE * accepted_kw and retries < _MAX_RETRIES:
+                retries += 1
+            else:
+                batch, retries, accepted_kw = next(self._batches), 0, excess_kw
+            self._round(relaxed=batch)
             least_rounds = 1
         return True
 
