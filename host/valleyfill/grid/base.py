@@ -37,11 +37,14 @@ class Grid(Protocol):
     """
 
     points: tuple[str, ...]  # in depth-first order, so that neighbours here are near on the feeder
-    limits: tuple[Limit, ...]  # with one side each; the voltage limits come first, then the ratings
     tree: FeederTree
     baseline_kw: Floats  # [slot] the feeder's total load without the cars
     linear: bool  # whether `headroom` is exactly `b - A p`; if not, `rows` only approximates its slope
     couples_phases: bool  # whether load on one phase can give room on another
+
+    @property
+    def limits(self) -> tuple[Limit, ...]:
+        """With one side each. The voltage limits come first, and then the ratings."""
 
     def rows(self, limits: Ints) -> Floats:
         """[len(limits), point] These rows of `A`: the headroom that one more kW at a point uses up."""
