@@ -105,6 +105,7 @@ def _voltage_kv(table: Table, settings: FeederSettings) -> float:
 
 def _loads(source: InputFile, settings: FeederSettings, table: Table) -> TableLoads:
     if settings.loads is None and "load_kw" not in table:
+        table.note("no load_kw, so a baseline that is only a factor adds no load")
         return TableLoads(table, bus_names(table, "to"), {})
     loads = read_loads(source, settings, table, reactive=False)
     if loads.table.found["load_kw"].unit is None:
