@@ -49,6 +49,15 @@ def test_a_baseline_may_have_columns_for_boards_and_for_phases(folder):
     assert kw == approx(np.array([[4, 4, 5.5], [2, 2, 2], [0, 0, 1.5]]))
 
 
+def test_without_load_kw_a_baseline_in_kw_is_at_the_main_board(folder):
+    fuses = "from,to,limit_a\ngrid,main,63\nmain,east,32\nmain,west,25"
+    in_kw = curve("time,kw", "2026-01-15 22:00", 60, [9, 6, 3, 3])
+    grid, kw = baseline_kw(folder.load(**site(feeder=fuses, baseline=in_kw)))
+    assert kw[:, 0] == approx([3, 0, 0]) and grid.baseline_kw == approx([9, 6, 3, 3])
+    grid, _ = baseline_kw(folder.load(**site(feeder=fuses, baseline_keys="peak_kw = 8")))
+    assert grid.baseline_kw == approx([8, 6, 4, 2])
+
+
 @pytest.mark.parametrize("minimum_rates", [False, True])
 @pytest.mark.parametrize("seed", range(5))
 def test_random_garages_are_served_within_their_fuses_and_nearly_as_flat_as_can_be(

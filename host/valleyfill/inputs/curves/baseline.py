@@ -11,6 +11,7 @@ from valleyfill.inputs.input_file import InputFile
 from valleyfill.inputs.settings import BaselineSettings
 from valleyfill.inputs.text import decode, read_bytes
 from valleyfill.problem.feeder import Baseline, Feeder
+from valleyfill.problem.fuse_feeder import FuseFeeder
 from valleyfill.problem.horizon import Horizon
 from valleyfill.wording import quoted
 
@@ -35,6 +36,11 @@ def read_baseline(
     resampler.report_repairs()
     factor = np.sum(total, axis=0) if total else np.ones(horizon.slots)
 
+    if isinstance(feeder, FuseFeeder) and not (bus_kw or feeder.load_buses):
+        mains = [name for name, parent in zip(feeder.boards, feeder.parent, strict=True) if parent < 0]
+        if len(mains) == 1 and (curve.in_kw or settings.peak_kw):
+            file.note(f"the fuses have no load_kw, so all this load is at the main board, {quoted(mains[0])}")
+            bus_kw, factor = {mains[0]: factor}, np.ones(horizon.slots)
     if not bus_kw and not feeder.nominal_kw > 0 and (settings.peak_kw or (curve.in_kw and factor.any())):
         raise InputError(
             f"a load in kW is shared among the feeder's loads, but those in {feeder.path.name} add up to "
