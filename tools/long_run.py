@@ -48,7 +48,8 @@ def write_garage(folder: Path, weeks: int) -> None:
         "scenario.toml": [
             f'[horizon]\nstart = {_START.isoformat()}\ntimezone = "Europe/Oslo"',
             f"slots = {672 * weeks}\nslot_minutes = 15",
-            '[feeder]\nfile = "feeder.csv"\nkv = 0.4\n[baseline]\nfile = "baseline.csv"\n[fleet]\nfile = "fleet.csv"',
+            '[feeder]\nfile = "feeder.csv"\nkv = 0.4',
+            '[baseline]\nfile = "baseline.csv"\n[fleet]\nfile = "fleet.csv"',
         ],
     }
     for name, lines in files.items():
