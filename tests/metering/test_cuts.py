@@ -44,7 +44,7 @@ def capacity_with(scenario, room_kw):
 def cut(scenario, room_kw, kw=TEN_AMPS, *, heard=ALL, leases=(SLOTS,) * 6, fallback_kw=(0,) * 6, **cars):
     """The later a charger is in the fleet, the less urgent its car."""
     old = Allowances(np.outer(kw, np.ones(SLOTS)), np.array(leases), np.array(fallback_kw, dtype=float))
-    urgency = replace(Urgency(7200.0 * np.arange(1, 7), ALL, ALL, np.full(6, 2), np.ones(6)), **cars)
+    urgency = replace(Urgency(7200.0 * np.arange(1, 7), ALL, ALL, np.full(6, 2), np.ones((6, 1))), **cars)
     return cut_allowances(capacity_with(scenario, room_kw), old, 1, heard, old.fallback_kw, urgency, POWER)
 
 

@@ -155,3 +155,13 @@ def test_a_reading_that_stays_while_the_cars_stop_is_frozen_and_no_surprise(head
     assert "frozen" in bench.estimator.doubt
     bench.poll(OTHER_KW + BUSY_KW + 0.01, BUSY, times=2)
     assert bench.estimator.doubt is None
+
+
+def test_a_reading_that_loses_its_noise_is_frozen_though_no_car_changes(head):
+    bench = Bench(head)
+    for watts in range(40):
+        bench.poll(OTHER_KW + watts / 1000, IDLE)
+    bench.poll(OTHER_KW, IDLE, times=55)
+    assert bench.estimator.doubt is None
+    bench.poll(OTHER_KW, IDLE, times=10)
+    assert "frozen" in bench.estimator.doubt

@@ -12,6 +12,7 @@ from valleyfill.live.site import Statuses
 from valleyfill.live.window_record import Allowances, WindowRecord
 
 _ATTEMPTS = 4
+_NEGLIGIBLE_KWH = 0.01
 _WORTH_CUTTING = 0.2  # a charger that loads a limit less than this share of the most is left alone at first
 _PRESSED_S = 3600  # a car with less slack than this is stopped last
 _TRICKLE = 0.1  # of its rating: a car without a minimum is not cut below this while others have more to give
@@ -25,7 +26,7 @@ class Urgency:
     wants_energy: Bools
     running: Bools
     starts_left: Ints
-    reliable: Floats  # see FeederCapacity
+    reliable: Floats  # [charger, slot] see FeederCapacity
 
 
 def urgency_of(status: Statuses, record: WindowRecord, power: PowerRange, now_s: float) -> Urgency:
@@ -38,9 +39,11 @@ def urgency_of(status: Statuses, record: WindowRecord, power: PowerRange, now_s:
     leave_s = np.where(status.detailed, status.leave_s, window.edges_s[last_slots(scheduled_kw) + 1])
     slack_s = leave_s - now_s - 3600 * lacking_kwh / power.max_kw[:, 0].clip(min=1e-3)
     slack_s = np.where(status.wants_energy, slack_s, np.inf)
-    return Urgency(
-        slack_s, status.wants_energy, status.draw_kw > 0, status.starts_left, reliable_share(status)
-    )
+    # A car relieves no other phase from the slot in which it fills up. Its meter was read as this one began.
+    ahead_kwh = (scheduled_kw * (window.edges_s[1:] > now_s)).cumsum(axis=1) * window.slot_hours
+    outlasts = (ahead_kwh <= lacking_kwh[:, None] + _NEGLIGIBLE_KWH) | ~status.detailed[:, None]
+    reliable = reliable_share(status)[:, None] * outlasts
+    return Urgency(slack_s, status.wants_energy, status.draw_kw > 0, status.starts_left, reliable)
 
 
 def cut_allowances(
@@ -59,7 +62,7 @@ def cut_allowances(
     slots = np.arange(old.kw.shape[1])
     free, fallback_kw = heard[:, None] & (slots >= first), np.minimum(old.fallback_kw, fallback_kw)
     uncut_kw = np.where(free & ~old.leased, np.minimum(old.kw, fallback_kw[:, None]), old.kw)
-    kw, floor_kw, reliable = uncut_kw.copy(), uncut_kw * ~free, cars.reliable[:, None] * old.leased
+    kw, floor_kw, reliable = uncut_kw.copy(), uncut_kw * ~free, cars.reliable * old.leased
     in_use = cars.wants_energy[:, None] & old.leased
     in_use[:, first] = cars.wants_energy | cars.running
     for attempt in range(_ATTEMPTS):

@@ -51,8 +51,11 @@ class SimulatedClock:
         start_s: float,
         output: str,
         sources: SimulatedSources | None = None,
+        *,
+        couples_phases: bool = False,
     ) -> None:
-        self._sources = sources
+        """If the feeder `couples_phases`, a car that leaves while it draws can break a limit."""
+        self._sources, self._couples_phases = sources, couples_phases
         self._simulator, self._drivers, self._own, self._script = simulator, drivers, own, script
         self._start_s, self._span, self._output = start_s, drivers.span(number_at(own, start_s)), output
         self._faults = lru_cache(maxsize=3)(self._draw_faults)
@@ -91,10 +94,13 @@ class SimulatedClock:
         news_s = [at_s for night, faults in nights for at_s in self._news_s(faults, night)]
         readings_s = np.array(self._sources.begin(window) if self._sources else [])
         polls_s = np.union1d(first_poll_s([*news_s, *readings_s]), [self.now(), until_s, *window.edges_s])
-        # Where polls are far apart, a real clock listens for the alarm between them.
+        # At some moments a poll is only perhaps due. A real clock listens for the alarm between its polls.
         listens = bool(self._sources) and interval_s > ALARM_INTERVAL_S
-        listen_s = np.setdiff1d(np.ceil([readings_s, readings_s + FOLLOW_S + 1] * listens), polls_s)
-        polls_s = np.union1d(polls_s, listen_s)
+        leaving = [event for event in events if isinstance(event.what, Unplug) and self._couples_phases]
+        left_s = first_poll_s([event.at_s + _NOTICE_S for event in leaving])
+        listen_s = np.ceil([readings_s, readings_s + FOLLOW_S + 1] * listens)
+        perhaps_s = np.setdiff1d(np.append(listen_s, left_s), polls_s)
+        polls_s = np.union1d(polls_s, perhaps_s)
         polls_s = polls_s[polls_s <= max(until_s, self.now())]
 
         def first_asked_s(after_s: float) -> float:
@@ -102,6 +108,11 @@ class SimulatedClock:
             if alarm():
                 asked_s = np.append(asked_s, self.now() + ALARM_INTERVAL_S)
             return float(asked_s.min(where=asked_s > after_s, initial=math.inf))
+
+        def is_due(now_s: float) -> bool:
+            left = (leaving[i] for i in np.flatnonzero(left_s == now_s))
+            drew = any(simulator.true_kw(event.at_s)[event.charger] for event in left)
+            return now_s not in perhaps_s or drew or alarm() or bool(first_poll_s(next_s()) == now_s)
 
         def stops_s() -> Iterator[float]:
             last_s = self.now()
@@ -119,7 +130,7 @@ class SimulatedClock:
                 simulator.advance(now_s, events[bisect_right(times_s, last_s) : bisect_right(times_s, now_s)])
             if any(last_s < outage.to_s <= now_s for outage in outages):
                 raise CoordinatorStopped
-            if now_s < until_s and (now_s not in listen_s or alarm()):
+            if now_s < until_s and is_due(now_s):
                 yield
 
     def observe(self, window: Horizon) -> RehearsedNight:

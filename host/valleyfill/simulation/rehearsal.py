@@ -28,6 +28,7 @@ from valleyfill.live.run import Run, Show
 from valleyfill.live.windows import window_slots
 from valleyfill.problem.fleet import Fleet
 from valleyfill.problem.horizon import Horizon
+from valleyfill.problem.opendss_feeder import DssFeeder
 from valleyfill.simulation import replay_log
 from valleyfill.simulation.clock import CoordinatorStopped, SimulatedClock
 from valleyfill.simulation.fault_file import FaultScript, read_faults
@@ -78,7 +79,16 @@ def rehearse(scenario: Scenario, options: RunOptions, save: Save, show: Show) ->
         start_s = max(drivers.span(number).start_s, last.key if last else 0)
         sources = SimulatedSources(played, site, simulator) if site.has_meter or site.has_limit else None
         run.sources = sources.sources if sources else run.sources
-        clock = SimulatedClock(simulator, drivers, own, script, start_s, output, sources)
+        clock = SimulatedClock(
+            simulator,
+            drivers,
+            own,
+            script,
+            start_s,
+            output,
+            sources,
+            couples_phases=isinstance(scenario.feeder, DssFeeder),
+        )
         while True:
             try:
                 return run.run_nights(simulator, clock, nights - number_at(own, clock.now()), clock.observe)

@@ -21,11 +21,13 @@ _MOST_TIMES_SIZE = 5
 _NEXT_TO_NOTHING = 0.01  # of the load before; watts that are taken for kW, or the reverse, are out by 1,000
 _LOWEST_AMPS_SHARE = 0.75  # of the current that the power needs at the nominal voltage
 _FROZEN_S = 20  # some meters have a new value only every 10 s
+_LIVELY_READINGS, _STUCK_S = 30, 120  # after so many in a row that differ, one that stays this long is frozen
 _DISTRUST_S = 3600  # after a reading below the chargers' draw, a lower draw proves nothing for this long
 _FOLLOW_UP_S = METER_LAG_S + 2 * BOARD_LAG_S
 _SAME_KW = 0.01
 
 FROZEN = "is frozen: it reads the same while the chargers' draw changes"
+STUCK = "is frozen: its reading has stopped changing"
 TOO_LOW = "reads less than the chargers alone draw. Check its sign, unit and phases, or set [meter] exports"
 
 
@@ -55,6 +57,7 @@ class LoadEstimator:
         # The last values that were settled, and the other loads that fit all polls since they first came.
         self._values: tuple[object, ...] = ()
         self._fitting_kw, self._contradicted_s = np.zeros((2, 3)), math.inf
+        self._values_s, self._changes, self._was_lively = -math.inf, 0, False  # since when; changes in a row
         self._outdrawn_kw, self._outdrawn_s = 0.0, -math.inf  # the draw that it last read less than
         self.naive_kw, self._changed_s = np.zeros(3), -math.inf  # the reading less the last poll's draw
 
@@ -155,6 +158,10 @@ class LoadEstimator:
     def _settle(self, sample: _Sample, estimated: Bools) -> OtherLoad | None:
         least_kw, most_kw = range_kw = self._range_kw(sample)
         if _values(sample.reading) == self._values:
+            self._changes = 0
+            if self._was_lively and sample.time_s - self._values_s >= _STUCK_S:
+                self.doubt = self.doubt or STUCK
+                return None
             # One reading stands for one other load. If none fits every poll, the reading is old.
             least_kw = np.maximum(least_kw, self._fitting_kw[0])
             most_kw = np.minimum(most_kw, self._fitting_kw[1])
@@ -167,6 +174,8 @@ class LoadEstimator:
             least_kw, most_kw = np.sort(self._fitting_kw, axis=0)
         else:
             self._values, self._fitting_kw, self._contradicted_s = _values(sample.reading), range_kw, math.inf
+            self._values_s, self._changes = sample.time_s, self._changes + 1
+            self._was_lively = self._changes >= _LIVELY_READINGS and np.abs(sample.kw).sum() > CLEAR_KW
         if self._reads_too_low(sample, estimated):
             self.doubt = TOO_LOW
             return None
