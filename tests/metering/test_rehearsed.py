@@ -76,7 +76,7 @@ def test_a_noisy_load_brings_few_cuts_plans_and_starts(tmp_path):
 def test_a_building_that_passes_the_fuse_alone_stops_the_cars_and_is_reported(tmp_path, caplog):
     night = rehearse(garage(tmp_path, HUNGRY, forecast=FLAT, actual=[(0, 10), (20, 50), (25, 10)], slots=4))
     assert cars_kw(night, 20.1, 29, 46) == approx([0, 0, 32.4], abs=0.1)  # L3 has too few cars to fill it
-    assert "the other load alone is at or over the fuse main" in caplog.text
+    assert "the other load alone leaves no room for cars at the fuse main" in caplog.text
     assert night.violations[0].duration_s == 300
     assert not night.ok
 

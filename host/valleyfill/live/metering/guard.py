@@ -148,7 +148,7 @@ class LoadGuard:
         """The other load alone passes these limits."""
         if self._meter and self._meter.present and (new := [n for n in names if n not in self._crowded]):
             more = f" and {counted(len(new) - 1, 'more limit')}" * (len(new) > 1)
-            text = f"the other load alone is at or over the {new[0]}{more}, so no car may add to that"
+            text = f"the other load alone leaves no room for cars at the {new[0]}{more}"
             log_event(logging.WARNING, self._window, now_s, text)
         self._crowded = set(names)
 
