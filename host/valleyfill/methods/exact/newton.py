@@ -41,11 +41,10 @@ class PriceResponse:
         return replace(self, damping=np.where(kept_off, _IDLE_DAMPING, 1) * self.damping)
 
     def matrix(self, rows: Floats, row: Ints, slot: Ints, *, joint: bool) -> Floats:
-        """[price, price] How far each excess falls when each price rises. Prices are sorted by slot."""
-        matrix = np.zeros((len(row), len(row)))
-        for block in np.split(np.arange(len(row)), np.flatnonzero(np.diff(slot)) + 1):
-            slot_rows, k = rows[row[block]], slot[block[0]]
-            matrix[np.ix_(block, block)] = (slot_rows * (self.free[:, k] + self.damping[:, k])) @ slot_rows.T
+        """[price, price] How far each excess falls when each price rises."""
+        own = rows[row]
+        matrix: Floats = (own * (self.free + self.damping).T[slot]) @ own.T
+        matrix *= slot[:, None] == slot
         ridge = _RIDGE * max(float(matrix.diagonal().max()), 1e-6)
         if joint:
             # Energy that leaves one slot enters the others. Treating a point's chargers as one understates
@@ -53,7 +52,7 @@ class PriceResponse:
             # in all slots stays bounded. Less need be left out when `shortfall_slope` bounds such a rise too.
             moving = self.free + (0.98 if self.shortfall_slope.any() else 0.8) * self.damping
             scaled = moving / np.sqrt(moving.sum(axis=1) + self.shortfall_slope + 1e-30)[:, None]
-            shifted = scaled.T[slot] * rows[row]
+            shifted = scaled.T[slot] * own
             matrix -= shifted @ shifted.T
         matrix[np.diag_indices_from(matrix)] += ridge
         return matrix
