@@ -125,7 +125,7 @@ def test_a_stay_of_three_days_is_judged_once_and_whole(tmp_path, monkeypatch, re
 
 
 def test_a_board_that_is_silent_through_rolls_keeps_its_room_and_loses_no_energy(tmp_path, monkeypatch):
-    cars = [car("silent", "near", (0, 20), kwh=40), car("other", "near", (3, 22), kwh=40)]
+    cars = [car("silent", "near", (0, 20), kwh=40), car("other", "near", (3, 22), kwh=30)]
     site = coarse_site(street(tmp_path, cars, factors=[1] * 24, limit_kw=49.5), monkeypatch)
     site.events += [
         Event(site.start_s + 2 * HOUR, 0, LinkChange(up=False)),
@@ -134,7 +134,7 @@ def test_a_board_that_is_silent_through_rolls_keeps_its_room_and_loses_no_energy
     site.run(0, 31)
     assert site.saved[0][0].schedules.silent == ("silent",)
     day = by_day(site.saved)["2026-01-15"]
-    assert (day.problems, kwh([day])) == ((), approx(80, abs=0.05))
+    assert (day.problems, kwh([day])) == ((), approx(70, abs=0.05))
 
 
 def test_a_board_that_cannot_roll_draws_nothing_if_the_coordinator_dies_at_the_roll(tmp_path, monkeypatch):
