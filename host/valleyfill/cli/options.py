@@ -5,12 +5,14 @@ from collections.abc import Callable
 from functools import partial, wraps
 from inspect import Parameter, Signature, signature
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
 import typer
 
 from valleyfill import Hardware
-from valleyfill.errors import InputError
+from valleyfill.errors import InputError, did_you_mean
+
+_PlanMethod = Literal["exact", "spmds", "spds", "central", "uncontrolled"]
 
 
 def check_out(folder: Path | None) -> Path | None:
@@ -24,11 +26,25 @@ def check_out(folder: Path | None) -> Path | None:
     return folder
 
 
+def _parse_plan_method(name: str) -> str:
+    if name in ("llf", "edf"):
+        raise InputError(
+            f"the method {name} shares out one slot at a time as cars come, so it makes no plan. "
+            f'Rehearse it with "valleyfill run --simulate --method {name}"'
+        )
+    if name not in get_args(_PlanMethod):
+        raise InputError(f'there is no method "{name}"{did_you_mean(name, get_args(_PlanMethod))}')
+    return name
+
+
 ScenarioPath = Annotated[Path, typer.Argument(metavar="SCENARIO", help="A scenario.toml, or its folder.")]
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.", callback=check_out)]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of text.")]
 Method = Annotated[
-    Literal["exact", "spmds", "spds", "central", "uncontrolled"], typer.Option(help="How to plan.")
+    _PlanMethod,
+    typer.Option(
+        metavar="NAME", help=f"How to plan: {', '.join(get_args(_PlanMethod))}.", parser=_parse_plan_method
+    ),
 ]
 MaxRounds = Annotated[
     int | None, typer.Option(min=1, metavar="N", help="Stop after N rounds, with the best plan so far.")

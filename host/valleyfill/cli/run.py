@@ -33,7 +33,14 @@ def command(
         int | None,
         typer.Option(min=1, metavar="N", help="End after N nights. Without it a rehearsal runs one."),
     ] = None,
-    method: options.Method = "exact",
+    method: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME",
+            help="How to plan: exact. With --simulate also llf (least laxity first), "
+            "edf (earliest deadline first) or uncontrolled.",
+        ),
+    ] = "exact",
     max_rounds: options.MaxRounds = None,
 ) -> None:
     """Run the night live, night after night, and write what was really drawn.

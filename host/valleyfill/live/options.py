@@ -7,9 +7,12 @@ from threading import Event
 from typing import Any
 
 from valleyfill.chargers.hardware import OUTPUTS, Hardware
-from valleyfill.errors import InputError
+from valleyfill.errors import InputError, did_you_mean
 from valleyfill.inputs.scenario import Scenario
 
+_BASELINE = "is a baseline to compare with, and may start a car any number of times"
+_REHEARSAL_METHODS = {"uncontrolled": "holds no limit", "llf": _BASELINE, "edf": _BASELINE}
+_METHODS = ("exact", *_REHEARSAL_METHODS)
 _REFUSED_METHODS = {
     "spmds": "may end with a limit broken",
     "spds": "may end with a limit broken",
@@ -35,6 +38,8 @@ class RunOptions:
                 f"the method {self.method} {_REFUSED_METHODS[self.method]}, so it cannot run a night. "
                 'Leave --method out, or study it with "valleyfill plan"'
             )
+        if self.method not in _METHODS:
+            raise InputError(f'there is no method "{self.method}"{did_you_mean(self.method, _METHODS)}')
         if self.output not in (None, *OUTPUTS):
             raise InputError(f'--output must be one of {", ".join(OUTPUTS)}, not "{self.output}"')
         if self.simulate:
@@ -49,8 +54,8 @@ class RunOptions:
                 "--output sets up the boards of a rehearsal, so it goes only with --simulate. "
                 'A real board gets its output from "valleyfill flash --output"'
             )
-        if self.method == "uncontrolled":
-            raise InputError("the method uncontrolled holds no limit, so it goes only with --simulate")
+        if reason := _REHEARSAL_METHODS.get(self.method):
+            raise InputError(f"the method {self.method} {reason}, so it goes only with --simulate")
         if self.faults:
             raise InputError("--faults scripts a rehearsal, so it goes only with --simulate")
         if self.hardware.chargers != "model" or not (self.hardware.ports or self.hardware.broker):

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from valleyfill.arrays import Floats
+from valleyfill.arrays import Floats, Ints
 
 WATT_KW = 0.001  # the step of a charger that sets its current freely
 _ROUNDING_KW = 0.0015  # what the links and the rounding to watts may change
@@ -33,6 +33,9 @@ class PowerRange:
     def in_slot(self, slot: int) -> "PowerRange":
         """The same for one slot, with fields of [charger]."""
         return PowerRange(*(values[:, min(slot, values.shape[1] - 1)] for values in vars(self).values()))
+
+    def select(self, chargers: Ints | list[int]) -> "PowerRange":
+        return PowerRange(*(values[chargers] for values in vars(self).values()))
 
     def _watts(self, steps: Floats) -> Floats:
         """Rounded up, since a board rounds its whole watts down to a step."""

@@ -4,6 +4,8 @@ import logging
 import math
 import time
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,14 +13,24 @@ from valleyfill.arrays import Bools, Floats, Ints
 from valleyfill.chargers.planning import Planners, Schedules
 from valleyfill.errors import ValleyfillError
 from valleyfill.live.arrivals import ReportedNeeds
+from valleyfill.live.early_charging import EarlyCharging
 from valleyfill.live.event_log import log_event
 from valleyfill.live.expected_cars import expected_cars
+from valleyfill.live.expected_load import share_valley
 from valleyfill.live.feeder_capacity import FeederCapacity, reliable_share
-from valleyfill.live.remaining_window import RemainingGrid, solve_remaining
+from valleyfill.live.needs import Needs, PresentCars
+from valleyfill.live.remaining_window import RemainingGrid
+from valleyfill.live.rounding import NEGLIGIBLE, last_slots
 from valleyfill.live.site import Site, Statuses
+from valleyfill.live.sorted_charging import SORT_KEYS, SortKey, sorted_rates_kw
 from valleyfill.live.window_record import WindowRecord
+from valleyfill.methods import exact
 from valleyfill.methods.base import Duals, Outcome, SolveOptions
 from valleyfill.wording import counted
+
+_TOLERANCE = 1e-3  # of the load's flatness, not of the limits; the next arrival moves it by more
+_REVIEW_S = 7200  # the longest that a plan holds while cars are expected
+_NOTICEABLE = 0.05  # the expected load from which it matters that no car comes, as a share of the mean load
 
 
 @dataclass(frozen=True)
@@ -29,7 +41,15 @@ class Proposal:
     review_slot: float = math.inf  # a new plan is due for this slot, even if no charger has news by then
 
 
+class _Plan(NamedTuple):
+    outcome: Outcome
+    schedules: Schedules
+    review_slot: float  # see Proposal
+
+
 def make_replanner(method: str, site: Site, record: WindowRecord, capacity: FeederCapacity) -> "Replanner":
+    if method in SORT_KEYS:
+        return _SortingReplanner(site, record, capacity, SORT_KEYS[method])
     return Replanner(site, record, capacity)
 
 
@@ -74,8 +94,8 @@ class Replanner:
             planning, planners = self._site.planners(
                 self._window, first, wanting, old.scheduled_kw[wanting, first:]
             )
-            outcome, provisional = self._solve(status, planning, planners, first, options)
-            schedules = planners.finish(kept=outcome.kept)
+            grid = self._remaining_grid(status, planning, first)
+            outcome, schedules, review_slot = self._plan(status, planners, grid, options)
         except ValleyfillError as error:
             log_event(logging.WARNING, self._window, now_s, f"{error}. The last schedules stand")
             return Proposal(heard, plan_kw, plan_kw)
@@ -85,7 +105,7 @@ class Replanner:
         full_rate_kw[planned, first:] = schedules.uncontrolled_kw[rows]
         if not options.interrupt.is_set():
             self._record_progress(len(planned), outcome, planners, time.monotonic() - began, now_s)
-        return Proposal(heard, plan_kw, full_rate_kw, first + 1 if provisional else math.inf)
+        return Proposal(heard, plan_kw, full_rate_kw, review_slot)
 
     def measure_boards(self) -> None:
         """Extend the figures of the largest re-plan to all boards, and to the whole window's heap."""
@@ -98,9 +118,43 @@ class Replanner:
                     boards=asdict(figures) | {"bytes_per_round": boards["bytes_per_round"]}
                 )
 
-    def _solve(
-        self, status: Statuses, planning: Ints, planners: Planners, first: int, options: SolveOptions
-    ) -> tuple[Outcome, bool]:
+    def _plan(
+        self, status: Statuses, planners: Planners, grid: RemainingGrid, options: SolveOptions
+    ) -> _Plan:
+        first = grid.first_slot
+        expected = expected_cars(self._site, len(grid.points), self._record, status, first)
+        if expected is None:
+            return _Plan(*self._flatten(planners, grid, options), math.inf)
+        planners.begin()
+        cars = self._present_cars(status, planners.finish(), first)
+        real_kw, expected_kw = share_valley(grid.baseline_kw, cars.needs, expected.likely)
+        # The plan holds until it counts on cars that may not have come.
+        counted_on = np.flatnonzero(expected_kw > _NOTICEABLE * (grid.baseline_kw + expected_kw).mean())
+        slots = max(int(counted_on.min(initial=round(_REVIEW_S / self._window.slot_s))), 1)
+        early = EarlyCharging(grid, self._rows, expected.pessimistic_use(self._rows), slots)
+        grid.baseline_kw = grid.baseline_kw + expected_kw + early.displaced_kw(cars, real_kw)
+        outcome, schedules = self._flatten(planners, grid, options)
+
+        cars, rows = self._present_cars(status, schedules, first), self._answered(schedules)[1]
+        kw = schedules.kw.copy()
+        kw[rows] = early.revise(cars, kw[rows])
+        lasts = (kw[rows, :slots].sum(axis=1) < cars.needs.energy - NEGLIGIBLE).any()
+        return _Plan(outcome, replace(schedules, kw=kw), first + slots if lasts else math.inf)
+
+    def _flatten(
+        self, planners: Planners, grid: RemainingGrid, options: SolveOptions
+    ) -> tuple[Outcome, Schedules]:
+        warm = self._last_prices.from_slot(grid.first_slot - self._last_first) if self._last_prices else None
+        outcome = exact.solve(grid, planners, replace(options, tolerance=_TOLERANCE), warm)
+        self._last_prices, self._last_first = outcome.prices, grid.first_slot
+        return outcome, planners.finish(kept=outcome.kept)
+
+    @cached_property
+    def _rows(self) -> Floats:
+        """[limit, point]"""
+        return self._capacity.grid.rows(np.arange(len(self._capacity.grid.limits)))
+
+    def _remaining_grid(self, status: Statuses, planning: Ints, first: int) -> RemainingGrid:
         window, old, capacity = self._window, self._record.allowances, self._capacity
         heard = status.heard & ~status.wants_energy
         heard[planning] = True
@@ -110,26 +164,27 @@ class Replanner:
         uncertain_headroom = capacity.uncertain_headroom(
             unreliable_kw, (reliable_share(status) * heard)[:, None]
         )
-        grid = RemainingGrid(capacity.grid, first, capacity.at_points(reserved_kw), uncertain_headroom)
+        return RemainingGrid(capacity.grid, first, capacity.at_points(reserved_kw), uncertain_headroom)
 
-        empty = status.heard & ~status.plugged
-        free_kwh = self._room_kwh(grid) - self._outstanding_kwh(planning)
-        expected = expected_cars(self._site, grid.points, self._record, first, empty, free_kwh)
-        warm = self._last_prices.from_slot(first - self._last_first) if self._last_prices else None
-        outcome = solve_remaining(grid, window, planners, expected, options, warm)
-        self._last_prices, self._last_first = outcome.prices, first
-        return outcome, bool(expected.ids)
-
-    def _room_kwh(self, grid: RemainingGrid) -> float:
-        """What the rest of the window can take under the peak that the window has anyway."""
-        peak_kw = (self._capacity.grid.baseline_kw + self._record.drawn_kw.sum(axis=0)).max()
-        return float((peak_kw - grid.baseline_kw).clip(min=0).sum() * self._window.slot_hours)
-
-    def _outstanding_kwh(self, chargers: Ints) -> float:
-        """About what these chargers' cars have yet to draw."""
-        record = self._record
-        asked_kwh = sum(stay.need_kwh for charger in chargers.tolist() for stay in record.stays[charger])
-        return float(asked_kwh - record.drawn_kw[chargers].sum() * self._window.slot_hours)
+    def _present_cars(self, status: Statuses, schedules: Schedules, first: int) -> PresentCars:
+        """The cars whose boards have answered. One of version 0.1 shows its stay only by its schedule."""
+        (chargers, rows), window = self._answered(schedules), self._window
+        kw, full_kw = schedules.kw[rows], schedules.uncontrolled_kw[rows]
+        stated = (status.leave_s[chargers] - window.start_s) / window.slot_s - first
+        shown = last_slots(kw + full_kw) + 1
+        departure = np.where(status.detailed[chargers], stated, shown)
+        # A board plans the slot that its car leaves in only if it must.
+        there = np.arange(kw.shape[1]) < np.maximum(np.floor(departure), shown)[:, None]
+        power = self._site.power_range(status, window).in_slot(first).select(chargers)
+        cap_kw = np.maximum(power.max_kw, full_kw.max(axis=1, initial=0))[:, None] * there
+        return PresentCars(
+            Needs(full_kw.sum(axis=1), cap_kw),
+            self._site.point[chargers],
+            power,
+            departure,
+            running=status.draw_kw[chargers] > 0,
+            starts_left=status.starts_left[chargers],
+        )
 
     def _record_progress(
         self, cars: int, outcome: Outcome, planners: Planners, took_s: float, now_s: float
@@ -154,3 +209,22 @@ class Replanner:
         index, silent = {name: i for i, name in enumerate(self._site.ids)}, set(schedules.silent)
         rows = [row for row, name in enumerate(schedules.ids) if name not in silent]
         return np.array([index[schedules.ids[row]] for row in rows], dtype=np.intp), rows
+
+
+class _SortingReplanner(Replanner):
+    """The boards only report their needs, and a sorting rule shares out one slot at a time."""
+
+    def __init__(self, site: Site, record: WindowRecord, capacity: FeederCapacity, key: SortKey) -> None:
+        super().__init__(site, record, capacity)
+        self._key = key
+
+    def _plan(
+        self, status: Statuses, planners: Planners, grid: RemainingGrid, options: SolveOptions
+    ) -> _Plan:
+        planners.begin()
+        reported = planners.finish()
+        cars, kw = self._present_cars(status, reported, grid.first_slot), np.zeros_like(reported.kw)
+        kw[self._answered(reported)[1], 0] = sorted_rates_kw(grid, self._rows, cars, self._key)
+        # With no need beyond this slot's, the rounding adds nothing in later slots.
+        needed_kw = np.minimum(kw, reported.uncontrolled_kw)
+        return _Plan(Outcome(), replace(reported, kw=kw, uncontrolled_kw=needed_kw), grid.first_slot + 1)
