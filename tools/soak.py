@@ -1,4 +1,4 @@
-"""The soak test: rehearses many small random nights, and has an independent checker judge each.
+"""The soak test: rehearses many small random nights and days, and has an independent checker judge each.
 
     python tools/soak.py --nights 1000 --jobs 2
     python tools/soak.py --first-seed 17 --nights 1 --keep out/soak
@@ -22,16 +22,29 @@ from typing import NamedTuple
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # a process with threads cannot be forked safely
 
 from soaking import checker, generator, player
-from soaking.checker.files import Failure, read_night
+from soaking.checker.night import Night, read_night
+from soaking.checker.results import Failure
 
 
 class Outcome(NamedTuple):
     name: str  # of the night's folder, which is its seed
-    output: str
+    kinds: list[str]  # its output, feeder, meter and length
     fault_kinds: list[str]
     kills: int
     failures: list[Failure]
     findings: checker.Findings | None  # None if the run crashed
+
+
+def kinds_of(night: Night) -> list[str]:
+    kinds = {
+        "on fuses": night.on_fuses,
+        "on lines": not night.on_fuses,
+        "with a meter and a baseline": night.actual and night.has_baseline,
+        "with a meter alone": not night.has_baseline,
+        "with several nights": len(night.nights_s) > 1,
+        "with a long horizon": len(night.nights_s) < len(night.days),
+    }
+    return [night.output, *(kind for kind, holds in kinds.items() if holds)]
 
 
 def soak_folder(folder: Path) -> Outcome:
@@ -42,8 +55,8 @@ def soak_folder(folder: Path) -> Outcome:
     kills, crash = player.play(folder)
     findings = None if crash else checker.check(folder)
     failures = findings.failures if findings else [Failure("crash", str(crash))]
-    kinds = [fault["kind"] for fault in night.faults]
-    return Outcome(folder.name, night.output, kinds, kills, failures, findings)
+    fault_kinds = [fault["kind"] for fault in night.faults]
+    return Outcome(folder.name, kinds_of(night), fault_kinds, kills, failures, findings)
 
 
 def soak_seed(seed: int, keep: Path | None) -> Outcome:
@@ -55,7 +68,7 @@ def soak_seed(seed: int, keep: Path | None) -> Outcome:
 
 def print_failures(outcome: Outcome) -> Outcome:
     for kind, text in outcome.failures:
-        print(f"seed {outcome.name} ({outcome.output}), {kind}: {text}", flush=True)
+        print(f"seed {outcome.name} ({', '.join(outcome.kinds)}), {kind}: {text}", flush=True)
     return outcome
 
 
@@ -75,7 +88,7 @@ def print_figures(outcomes: list[Outcome], seconds: float) -> None:
             failing[kind].append(each.name)
     rows = [
         ("Nights", f"{len(outcomes)} in {seconds:.0f} s"),
-        *indented(Counter(each.output for each in outcomes)),
+        *indented(Counter(kind for each in outcomes for kind in each.kinds)),
         ("  without faults", sum(not each.fault_kinds for each in outcomes)),
         ("  without faults, and with ample room", sum(found.ample for _, found in checked)),
         ("  with a good verdict", sum(found.good for _, found in checked)),
@@ -83,12 +96,12 @@ def print_figures(outcomes: list[Outcome], seconds: float) -> None:
         ("Faults", faults.total()),
         *indented(faults),
         ("Longest overload", worst("overload_s", "s")),
-        ("  counting dead boards", worst("dead_board_overload_s", "s")),
+        ("  counting those that nothing could prevent", worst("unpreventable_overload_s", "s")),
         ("Worst meter error, unless estimated", worst("meter_error_kwh", "kWh")),
         ("Failed nights", sum(bool(each.failures) for each in outcomes)),
         *((f"  {kind}", f"seeds {' '.join(seeds)}") for kind, seeds in sorted(failing.items())),
     ]
-    print("", *(f"{label:<40}{value}" for label, value in rows), sep="\n")
+    print("", *(f"{label:<46}{value}" for label, value in rows), sep="\n")
 
 
 def main() -> int:

@@ -9,7 +9,7 @@ import subprocess
 import sys
 from contextlib import closing
 from datetime import datetime, timedelta
-from itertools import pairwise
+from itertools import pairwise, product
 from pathlib import Path
 
 import pytest
@@ -20,27 +20,23 @@ from valleyfill.simulation.fault_file import KINDS
 ROOT = Path(__file__).parents[2]
 START = datetime.fromisoformat("2026-01-14T22:00+01:00")
 HOUR = 3600
+AMP_KW = 0.4 / math.sqrt(3)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="the soak test forks")
-def test_three_nights_pass_on_the_three_outputs_with_faults_and_kills():
-    command = [sys.executable, ROOT / "tools" / "soak.py", "--first-seed", "122", "--nights", "3"]
+def test_three_nights_pass_on_all_outputs_and_feeders_with_days_a_failing_meter_and_kills():
+    command = [sys.executable, ROOT / "tools" / "soak.py", "--first-seed", "317", "--nights", "3"]
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stdout + done.stderr
-    for row in "simulated", "openevse", "pilot", "Kills", "Faults":
+    kinds = "simulated", "openevse", "pilot", "on fuses", "on lines", "with several nights"
+    for row in *kinds, "frozen_meter", "grid_limit", "Kills":
         assert re.search(rf"^ *{row} +[1-9]", done.stdout, re.MULTILINE), done.stdout
 
 
 def test_the_generator_knows_every_fault_that_each_output_can_play():
     for output, kinds in generator.FAULT_KINDS.items():
         known = {name for name, kind in KINDS.items() if output in kind.outputs}
-        assert set(kinds) == known - {
-            "silent_meter",
-            "frozen_meter",
-            "wrong_meter",
-            "grid_limit",
-            "silent_limit",
-        }
+        assert {*kinds, *generator.METER_KINDS, *generator.LIMIT_KINDS} == known
 
 
 def test_a_seed_always_gives_the_same_night(tmp_path):
@@ -56,64 +52,90 @@ def test_the_checker_imports_nothing_of_the_product():
     assert not {"valleyfill", "vfcharger", "vfwire"} & set(modules)
 
 
-def failures(
-    folder, *, a=((0, 4), (HOUR, 0)), b=((HOUR, 4), (2 * HOUR, 0)), limit_kw=15, min_pu=0.9, model="ac",
-    output="openevse", faults="", meter_share=1, schedule_share=1, estimated=(), **doctored
-):  # fmt: skip
-    """The kinds of failure in a night of three hours, on one line with a baseline of 10 kW.
+def stamp(time_s):
+    return (START + timedelta(seconds=time_s)).isoformat()
 
-    The cars `a` and `b` each ask for 4 kWh, and are given as the time and kW of each change of their draw.
-    The summary has their true figures, and says that all is well unless `doctored` changes that.
-    """
 
-    def stamp(time_s):
-        return (START + timedelta(seconds=time_s)).isoformat()
+def mean(changes, hour):
+    """`changes` has the time and the value of each."""
+    clipped = [(min(max(time_s / HOUR - hour, 0), 1), value) for time_s, value in [*changes, (math.inf, 0)]]
+    return sum(value * (end - begin) for (begin, value), (end, _) in pairwise(clipped))
 
-    def mean_kw(changes, hour):
-        clipped = [(min(max(time_s / HOUR - hour, 0), 1), kw) for time_s, kw in changes]
-        return sum(kw * (end - begin) for (begin, kw), (end, _) in pairwise(clipped))
 
-    cars = {"a": a, "b": b}
-    slots_kw = {name: [mean_kw(changes, hour) for hour in range(3)] for name, changes in cars.items()}
-    peak_kw = 10 + max(map(sum, zip(*slots_kw.values(), strict=True)))
+def write_files(folder, files):
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, lines in files.items():
+        (folder / name).write_text("\n".join(lines))
+
+
+def write_report(folder, cars, hours, load, phases, *, schedule_share=1, live=(), **doctored):
+    """The summary has the true figures, and says that all is well unless `doctored` changes that."""
+    slots_kw = {name: [mean(changes, hour) for hour in hours] for name, changes in cars.items()}
+
+    def peak_kw(load_kw, names):
+        return max(load_kw * mean(load, hour) + sum(mean(cars[n], hour) for n in names) for hour in hours)
+
+    peak_a = [peak_kw(10 / 3, [n for n in cars if phases.get(n) == phase]) / AMP_KW for phase in (1, 2, 3)]
     summary = {
         "delivered_kwh": sum(map(sum, slots_kw.values())),
-        "peak_kw": peak_kw,
-        "min_voltage_pu": (1 + math.sqrt(1 - 4 * 0.001 * peak_kw)) / 2,  # the line has 0.001 pu per kW
+        "peak_kw": peak_kw(10, cars),
+        "min_voltage_pu": (1 + math.sqrt(1 - 4 * 0.001 * peak_kw(10, cars))) / 2,  # 0.001 pu per kW
+        "fuses": [{"name": "b1", "peak_a": peak_a}],
         "limits_hold": True,
         "shortfall_kwh": 0,
         "unmet_kwh": 0,
-        **{key: [] for key in ("problems", "violations", "short", "unmet", "little_or_nothing")},
-        "live": {"complete": True, "simulated": True, "output": output, "estimated": estimated},
+        **{key: [] for key in ("problems", "notes", "violations", "short", "unmet", "little_or_nothing")},
+        "live": {"complete": True, "simulated": True, **dict(live)},
     }
+    from_s, to_s = hours[0] * HOUR, (hours[-1] + 1) * HOUR
+    power = [
+        (time_s, name, kw)
+        for name, changes in cars.items()
+        for time_s, kw in [*((max(s, from_s), kw) for s, kw in changes if s < to_s), (to_s, 0)]
+    ]
+    schedule = [(h * HOUR, name, mean(cars[name], h) * schedule_share) for name in cars for h in hours]
+    tables = {"power.csv": power, "schedule.csv": schedule}
+    files = {file: ["time,id,kw", *(f"{stamp(s)},{n},{kw}" for s, n, kw in tables[file])] for file in tables}
+    write_files(folder, files | {"summary.json": [json.dumps(summary | doctored)]})
+
+
+def failures(
+    folder, *, a=((0, 4), (HOUR, 0)), b=((HOUR, 4), (2 * HOUR, 0)), limit_kw=15, min_pu=0.9, model="ac",
+    phases=(), actual=None, hours=3, days=(), output="openevse", faults="", meter_share=1, estimated=(),
+    meter=None, **doctored
+):  # fmt: skip
+    """The kinds of failure in a night of so many hours, on one line with a baseline of 10 kW.
+
+    The cars `a` and `b` each ask for 4 kWh, and are given as the time and kW of each change of their draw.
+    With their `phases`, a fuse of 35 A takes the line's place. `actual` has the time and the factor of each
+    change of the load. `days` has the date, the hours and the doctored keys of each folder in nights/.
+    """
+    cars, phases = {"a": a, "b": b}, dict(zip("ab", phases, strict=False))
+    line = ["from,to,r_ohm,x_ohm,load_kw,load_kvar,limit_kw", f"b0,b1,0.16,0,10,0,{limit_kw}"]
     files = {
         "scenario.toml": [
-            f"horizon = {{ start = '{stamp(0)}', slot_minutes = 60 }}",
+            f"horizon = {{ start = '{stamp(0)}', timezone = 'CET', slots = {hours}, slot_minutes = 60 }}",
             f"feeder = {{ kv = 0.4, model = '{model}', min_voltage_pu = {min_pu} }}",
+            "baseline.file = 'baseline.csv'",
+            "baseline.actual = 'actual.csv'" * bool(actual),
         ],
-        "feeder.csv": ["from,to,r_ohm,x_ohm,load_kw,load_kvar,limit_kw", f"b0,b1,0.16,0,10,0,{limit_kw}"],
-        "baseline.csv": ["factor", "1", "1", "1"],
+        "feeder.csv": ["from,to,limit_a,load_kw", "b0,b1,35,10"] if phases else line,
+        "baseline.csv": ["time,factor", f"{stamp(0)},1"],
+        "actual.csv": ["time,factor", *(f"{stamp(time_s)},{factor}" for time_s, factor in actual or ())],
         "fleet.csv": ["id,bus,arrival,departure,energy_kwh,max_kw,min_kw,efficiency,phases"]
-        + [f"{name},b1,{stamp(0)},{stamp(3 * HOUR)},4,7.4,0,1,1" for name in cars],
+        + [f"{n},b1.{phases.get(n, '')},{stamp(0)},{stamp(hours * HOUR)},4,7.4,0,1,1" for n in cars],
         "faults.toml": [f"fault = [{faults}]"],
-        "soak.json": [json.dumps({"output": output})],
-        "out/summary.json": [json.dumps(summary | doctored)],
-        "out/power.csv": ["time,id,kw"]
-        + [f"{stamp(time_s)},{name},{kw}" for name in cars for time_s, kw in cars[name]],
-        "out/schedule.csv": ["time,id,kw"]
-        + [
-            f"{stamp(i * HOUR)},{name},{slots_kw[name][i] * schedule_share}"
-            for name in cars
-            for i in range(3)
-        ],
+        "soak.json": [json.dumps({"output": output, "nights": 1})],
     }
-    (folder / "out").mkdir()
-    for name, lines in files.items():
-        (folder / name).write_text("\n".join(lines))
+    write_files(folder, files)
+    load, live = actual or [(0, 1)], {"output": output, "estimated": estimated, "meter": meter}
+    write_report(folder / "out", cars, range(hours), load, phases, live=live, **doctored)
+    for date, own_hours, own in days:
+        write_report(folder / "out" / "nights" / date, cars, own_hours, load, phases, live=live, **own)
     with closing(sqlite3.connect(folder / "out" / "journal.sqlite")) as journal, journal:
         journal.execute("CREATE TABLE meters (id, outside_kwh, kw)")
-        for name, own_kw in slots_kw.items():
-            blob = struct.pack("<3d", *(meter_share * kw for kw in own_kw))
+        for name, hour in product(cars, range(hours)):  # as if each slot were a window
+            blob = struct.pack("<d", meter_share * mean(cars[name], hour))
             journal.execute("INSERT INTO meters VALUES (?, 0, ?)", (name, blob))
     return {failure.kind for failure in checker.check(folder).failures}
 
@@ -137,7 +159,35 @@ def said_short(name, kwh):
 
 
 def said_unmet(name, kwh):
-    return {"unmet_kwh": kwh, "unmet": [{"id": name, "unmet_kwh": kwh, "causes": ["a cause"]}]}
+    return {
+        "unmet_kwh": kwh,
+        "unmet": [{"id": name, "unmet_kwh": kwh, "request_kwh": 4, "causes": ["a cause"]}],
+    }
+
+
+def site_faults(*faults):
+    """Each is a kind, a time and its other keys."""
+    return {"faults": ", ".join(f"{{ kind = '{kind}', at = '{at}', {keys} }}" for kind, at, keys in faults)}
+
+
+def said_failed(from_s, seconds):
+    failure = {"source": "meter", "from": stamp(from_s), "seconds": seconds}
+    return {"meter": {"failures": [failure]}, "notes": ["The meter could not be used for a while."]}
+
+
+def pause(from_s, seconds=600):
+    """Car a pauses, and car b follows it that much later."""
+    end_s = HOUR + seconds
+    return {
+        "a": ((0, 4), (from_s, 0), (from_s + seconds, 4), (end_s, 0)),
+        "b": ((end_s, 4), (end_s + HOUR, 0)),
+    }
+
+
+def two_days(first=(), second=(), first_hours=range(24), **whole):
+    """A horizon of 26 hours. Car a charges across the end of the first day, and both leave on the second."""
+    days = [("2026-01-14", first_hours, dict(first)), ("2026-01-15", range(24, 26), dict(second))]
+    return {"hours": 26, "days": days, "a": ((23.5 * HOUR, 4), (24.5 * HOUR, 0))} | whole
 
 
 SAID_BROKEN = {"limits_hold": False, "violations": [{}], "problems": ["A limit is broken."]}
@@ -150,6 +200,15 @@ A_GOES_ON_AT_6_AMPS = {"a": ((0, 2.62), (HOUR, 1.38), (2 * HOUR, 0))} | SAID_BRO
 A_GOES_ON_AT_2_KW = {"a": ((0, 2), (2 * HOUR, 0))} | SAID_BROKEN
 DEAD_BOARD = fault("cut_power", "at = '22:59:00', minutes = 61")
 A_STARTS_5_TIMES = {"a": [(900 * i + 720 * off, 4 - 4 * off) for i in range(5) for off in (0, 1)]}
+SURPRISE = {"actual": ((0, 1), (600, 1.3), (1200, 1))}  # from 22:10 to 22:20, no car fits
+SILENT = site_faults(("silent_meter", "22:05:00", "minutes = 20"))
+SILENT_METER = SILENT | said_failed(300, 1200)
+FROZEN_METER = site_faults(("frozen_meter", "22:05:00", "minutes = 20"))
+LOW_LOAD = {"actual": ((0, 0.5),), "b": ((0, 4), (HOUR, 0))}  # both cars fit, but not beside the forecast
+HIGH_LOAD = {"actual": ((0, 1.3), (HOUR, 1)), "a": ((600, 4), (600 + HOUR, 0)), "b": ((2 * HOUR, 4),)}
+LIMIT_OF_2_KW = ("grid_limit", "22:10:00", "minutes = 10, kw = 2")
+LIMITED = site_faults(LIMIT_OF_2_KW) | {"meter": {"limited_s": 600}}
+A_GETS_3_ACROSS_DAYS = {"a": ((23.5 * HOUR, 3), (24.5 * HOUR, 0))} | said_short("a", 1)
 CASES = {
     "honest": ({}, set()),
     "an overload of 20 s": (overlap(20), set()),
@@ -198,6 +257,52 @@ CASES = {
     "a short car with ample room": (A_GETS_3 | said_short("a", 1) | {"limit_kw": 30}, {"not served"}),
     "five starts": (A_STARTS_5_TIMES | {"limit_kw": 30}, {"starts"}),
     "under 6 A": ({"a": ((0, 3), (HOUR, 1), (2 * HOUR, 0)), "limit_kw": 30}, {"under minimum"}),
+    "two cars on two phases": (overlap(600) | {"phases": (1, 2)}, set()),
+    "two cars on one phase": (overlap(21) | {"phases": (2, 2)}, HIDDEN_OVERLOAD),
+    "a wrong current": ({"phases": (1, 2), "fuses": [{"name": "b1", "peak_a": [31.75] * 3}]}, {"files"}),
+    "a cut in time": (SURPRISE | pause(620), set()),
+    "a late cut": (SURPRISE | pause(621) | SAID_BROKEN, {"overload"}),
+    "a verdict by the forecast": (SURPRISE, HIDDEN_OVERLOAD),
+    "room from a low load": (LOW_LOAD, set()),
+    "a board that cannot be cut": (SURPRISE | SAID_BROKEN | fault("cut_link", "minutes = 30"), set()),
+    "another board that could": (
+        SURPRISE | SAID_BROKEN | fault("cut_link", "minutes = 30", "b"),
+        {"overload"},
+    ),
+    "a surprise behind a silent meter": (SURPRISE | SILENT_METER | SAID_BROKEN, set()),
+    "which is said to be fine": (SURPRISE | SILENT_METER, {"limits_hold", "falsely good"}),
+    "a silent meter that is not named": (SURPRISE | SILENT | SAID_BROKEN, {"hidden failure"}),
+    "or only for half the time": (
+        SURPRISE | SILENT | said_failed(300, 600) | SAID_BROKEN,
+        {"hidden failure"},
+    ),
+    "a working meter that is named": (LOW_LOAD | said_failed(300, 1200), {"invented failure"}),
+    "room from a stale low reading": (LOW_LOAD | SILENT_METER, {"failed meter"}),
+    "a high reading that is forgotten": (
+        HIGH_LOAD | SILENT_METER | SAID_BROKEN,
+        {"overload", "last reading"},
+    ),
+    "a start on a frozen reading": (
+        HIGH_LOAD | FROZEN_METER | SAID_BROKEN,
+        {"overload", "frozen reading", "hidden failure"},
+    ),
+    "the operator's limit": (LIMITED | pause(620), set()),
+    "a late cut for it": (LIMITED | pause(621), {"operator's limit", "limits_hold", "falsely good"}),
+    "a limit that nobody heard": (
+        LIMITED | SAID_BROKEN | site_faults(LIMIT_OF_2_KW, ("stop_coordinator", "22:05:00", "minutes = 20")),
+        set(),
+    ),
+    "a limit that is not named": (LIMITED | pause(620) | {"meter": None}, {"files"}),
+    "two days": (two_days(), set()),
+    "a missing day": (two_days() | {"days": two_days()["days"][:1]}, {"days"}),
+    "an hour in both days": (two_days(first_hours=range(25)), {"days", "meter", "overcharged"}),
+    "an hour in neither": (two_days(first_hours=range(23)), {"days", "meter", *MISCOUNTED, "falsely good"}),
+    "a short stay across days": (two_days(second=said_short("a", 1), **A_GETS_3_ACROSS_DAYS), set()),
+    "which is judged twice": (
+        two_days(said_short("a", 1), said_short("a", 1), **A_GETS_3_ACROSS_DAYS),
+        {"days", "judged stays", *MISCOUNTED, "little_or_nothing", "falsely bad"},
+    ),
+    "or on neither day": (two_days(**A_GETS_3_ACROSS_DAYS), {"days", *MISCOUNTED, "falsely good"}),
 }
 
 

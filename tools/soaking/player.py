@@ -10,6 +10,7 @@ import traceback
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from valleyfill.live.nights import nth_night
 from valleyfill.live.options import RunOptions
 from valleyfill.live.results import NightResult
 from valleyfill.live.run import load
@@ -42,7 +43,7 @@ def play(folder: Path) -> Played:
     settings, kills = json.loads((folder / "soak.json").read_text()), 0
     for kill_point in [*settings["kills"], None]:
         if not (pid := os.fork()):
-            os._exit(_run_child(folder, settings["output"], kill_point))
+            os._exit(_run_child(folder, settings, kill_point))
         status = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
         if status == -signal.SIGKILL and kill_point:
             kills += 1
@@ -56,7 +57,7 @@ def play(folder: Path) -> Played:
     return Played(kills, None)
 
 
-def _run_child(folder: Path, output: str, kill_point: int | None) -> int:
+def _run_child(folder: Path, settings: dict[str, Any], kill_point: int | str | None) -> int:
     """Does what `valleyfill run --simulate` does, apart from the live view and report.html."""
     signal.signal(signal.SIGALRM, signal.SIG_DFL)
     signal.alarm(_TIMEOUT_S)
@@ -69,7 +70,8 @@ def _run_child(folder: Path, output: str, kill_point: int | None) -> int:
         os.kill(os.getpid(), signal.SIGKILL)
 
     def save(night: NightResult, folders: list[Path]) -> None:
-        if kill_point:  # the night had fewer points than that
+        is_last = night.scenario.horizon.end_s >= nth_night(scenario.horizon, nights - 1).end_s
+        if kill_point == "results" or (kill_point and is_last):  # a run may have fewer points than its kill
             kill()
         assert night.power is not None
         for out in folders:
@@ -93,8 +95,10 @@ def _run_child(folder: Path, output: str, kill_point: int | None) -> int:
     if kill_point:
         sqlite3.connect = traced_connect
     try:
-        options = RunOptions(out=folder / "out", simulate=True, faults=folder / "faults.toml", output=output)
-        rehearse(load(folder / "scenario.toml", options), options, save, lambda *_: None)
+        nights, output, faults = settings["nights"], settings["output"], folder / "faults.toml"
+        options = RunOptions(out=folder / "out", simulate=True, nights=nights, faults=faults, output=output)
+        scenario = load(folder / "scenario.toml", options)
+        rehearse(scenario, options, save, lambda *_: None)
     except BaseException:
         log.error("%s", traceback.format_exc())
         return 1

@@ -4,7 +4,8 @@ import math
 from collections.abc import Iterator
 from itertools import pairwise
 
-from .files import Failure, Night, Results, Stay
+from .night import Night, Stay
+from .results import Failure, Power
 
 IGNORED_KWH = 0.02
 _ROUNDING_KW = 0.002
@@ -15,17 +16,17 @@ _PREHEAT_S = 1800  # for this long before it leaves, a charged car is offered it
 _MAX_STARTS = 4
 
 
-def check_draws(night: Night, results: Results) -> Iterator[Failure]:
+def check_draws(night: Night, power: Power) -> Iterator[Failure]:
     """What must hold on every night."""
-    outside_kwh = {name: results.drawn_kwh(name) for name in results.power}
+    outside_kwh = {name: power.drawn_kwh(name) for name in night.chargers}
     for stay in night.stays:
         unplugs_s = [fault["at_s"] for fault in night.faults_at(stay.id, "unplug")]
         left_s = min([stay.departure_s, *(at_s for at_s in unplugs_s if at_s > stay.arrival_s)])
-        outside_kwh[stay.id] -= (drawn_kwh := results.drawn_kwh(stay.id, stay.arrival_s, left_s))
-        highest_kw = max((kw for _, _, kw in results.draws(stay.id, stay.arrival_s, left_s)), default=0)
+        outside_kwh[stay.id] -= (drawn_kwh := power.drawn_kwh(stay.id, stay.arrival_s, left_s))
+        highest_kw = max((kw for _, _, kw in power.draws(stay.id, stay.arrival_s, left_s)), default=0)
         if highest_kw > stay.max_kw + _ROUNDING_KW:
             yield Failure("impossible draw", f"{_name(night, stay)} drew {highest_kw} kW of {stay.max_kw}")
-        if drawn_kwh > stay.request_kwh + _allowed_surplus_kwh(night, results, stay):
+        if drawn_kwh > stay.request_kwh + _allowed_surplus_kwh(night, power, stay):
             text = f"{_name(night, stay)} drew {drawn_kwh:.3f} kWh, and asked for {stay.request_kwh:.3f}"
             yield Failure("overcharged", text)
     for name, kwh in outside_kwh.items():
@@ -33,14 +34,14 @@ def check_draws(night: Night, results: Results) -> Iterator[Failure]:
             yield Failure("impossible draw", f"{name} drew {kwh:.4f} kWh with no car")
 
 
-def check_service(night: Night, results: Results) -> Iterator[Failure]:
+def check_service(night: Night, power: Power) -> Iterator[Failure]:
     """What must hold on a night with no faults and ample room."""
     for stay in night.stays:
         name, during = _name(night, stay), (stay.id, stay.arrival_s, stay.departure_s)
         due_kwh = reachable_kwh(night, stay)
-        if (drawn_kwh := results.drawn_kwh(*during)) < due_kwh - IGNORED_KWH:
+        if (drawn_kwh := power.drawn_kwh(*during)) < due_kwh - IGNORED_KWH:
             yield Failure("not served", f"{name} got {drawn_kwh:.3f} kWh, and could have had {due_kwh:.3f}")
-        powers_kw, min_kw = [kw for _, _, kw in results.draws(*during)], _lowest_kw(night, stay)
+        powers_kw, min_kw = [kw for _, _, kw in power.draws(*during)], _lowest_kw(night, stay)
         starts = sum(not before and after > 0 for before, after in pairwise([0, *powers_kw]))
         if min_kw and starts > _MAX_STARTS:  # the manual sets no such limit for a car without a minimum
             yield Failure("starts", f"{name} started {starts} times")
@@ -50,7 +51,7 @@ def check_service(night: Night, results: Results) -> Iterator[Failure]:
 
 def reachable_kwh(night: Night, stay: Stay) -> float:
     """As much of its request as the highest step of current delivers, less the time to start."""
-    hours = (stay.departure_s - stay.arrival_s - _START_S) / 3600
+    hours = max(stay.departure_s - stay.arrival_s - _START_S, 0) / 3600
     return min(stay.request_kwh, _highest_kw(night, stay) * hours)
 
 
@@ -65,20 +66,20 @@ def cabin_kwh(night: Night, stay: Stay) -> float:
     return kwh
 
 
-def _allowed_surplus_kwh(night: Night, results: Results, stay: Stay) -> float:
+def _allowed_surplus_kwh(night: Night, power: Power, stay: Stay) -> float:
     replugged = any(fault["seconds"] >= _RESEAT_S for fault in night.faults_at(stay.id, "reseat_plug"))
     if replugged or night.faults_at(stay.id, "until_full"):
         return math.inf
     kwh = IGNORED_KWH
     if night.output != "simulated":
-        last_draws = results.draws(
+        last_draws = power.draws(
             stay.id, max(stay.departure_s - _PREHEAT_S, stay.arrival_s), stay.departure_s
         )
         offer_kw = _lowest_kw(night, stay) + stay.six_amps_kw / 6  # which is rounded up to a step of current
         kwh += sum(min(kw, offer_kw) * (to_s - from_s) for from_s, to_s, kw in last_draws) / 3600
         kwh += stay.max_kw * _STOP_S / 3600
     for from_s, to_s in night.dead_spans_s(stay.id):
-        kwh += results.drawn_kwh(stay.id, max(from_s, stay.arrival_s), min(to_s, stay.departure_s))
+        kwh += power.drawn_kwh(stay.id, max(from_s, stay.arrival_s), min(to_s, stay.departure_s))
     return kwh
 
 

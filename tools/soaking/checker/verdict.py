@@ -1,13 +1,16 @@
-"""Checks the verdict in summary.json against what the cars really got."""
+"""Checks the verdict in summary.json against the true load, and against what the cars really got."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from .cars import IGNORED_KWH, cabin_kwh, reachable_kwh
-from .files import Failure, Night, Results, Stay
-from .limits import REDUCTION_S, Overloads
+from .limits import Overloads
+from .night import Night, Stay
+from .promises import REDUCTION_S
+from .results import Failure, Power, Report
 
 _ROUNDING_KWH = 0.003
+_LOST_SHARE = 0.01  # it is a problem if the run's end costs more than this of all requests
 _DOUBT = 0.02  # this close to the tolerance of a limit, as a share of it, either verdict is right
 
 
@@ -23,12 +26,17 @@ class Missing(NamedTuple):
     unmet_kwh: Range  # of the request
 
 
-def check_verdict(night: Night, results: Results, overloads: Overloads) -> Iterator[Failure]:
-    summary, live = results.summary, results.summary["live"]
+def check_verdict(night: Night, power: Power, report: Report, overloads: Overloads) -> Iterator[Failure]:
+    """A report must judge exactly the stays that end in its time, each by all that `power` has of it."""
+    summary, live, (from_s, to_s) = report.summary, report.summary["live"], report.span_s
+    stays = {
+        name: [stay for stay in night.stays if stay.id == name and from_s < stay.departure_s <= to_s]
+        for name in sorted(night.chargers)
+    }
     if (live["complete"], live["simulated"], live["output"]) != (True, True, night.output):
         yield Failure("verdict", f"the results are not those of a whole rehearsal on {night.output}")
 
-    surely, perhaps = overloads.longest(1 + _DOUBT), overloads.longest(1 - _DOUBT)
+    surely, perhaps = (overloads.longest(1 + doubt, report.span_s) for doubt in (_DOUBT, -_DOUBT))
     if summary["limits_hold"] and surely.length_s > REDUCTION_S:
         yield Failure("limits_hold", f"it is true, but {overloads.describe(surely)}")
     if not summary["limits_hold"] and perhaps.length_s <= REDUCTION_S:
@@ -36,27 +44,44 @@ def check_verdict(night: Night, results: Results, overloads: Overloads) -> Itera
     if summary["limits_hold"] == bool(summary["violations"]):
         yield Failure("limits_hold", "it disagrees with the list of violations")
 
-    missing = {name: _missing_at(night, results, name) for name in sorted(night.chargers)}
-    yield from _check_list(results, "short", "shortfall_kwh", {n: m.short_kwh for n, m in missing.items()})
-    yield from _check_list(results, "unmet", "unmet_kwh", {n: m.unmet_kwh for n, m in missing.items()})
-    yield from _check_little_or_nothing(night, results)
+    missing = {name: _missing_at(night, power, own) for name, own in stays.items()}
+    yield from _check_list(report, "short", "shortfall_kwh", {n: m.short_kwh for n, m in missing.items()})
+    yield from _check_list(report, "unmet", "unmet_kwh", {n: m.unmet_kwh for n, m in missing.items()})
+    yield from _check_little_or_nothing(night, report, stays)
+    for car in summary["unmet"]:
+        request_kwh = sum(stay.request_kwh for stay in stays.get(car["id"], ()))
+        if abs(car["request_kwh"] - request_kwh) > _ROUNDING_KWH and not night.faults_at(
+            car["id"], "until_full"
+        ):
+            text = f"{car['id']} is said to ask for {car['request_kwh']} kWh"
+            yield Failure("judged stays", f"{text}, and the stays that end here ask for {request_kwh:.3f}")
     if not all([car["reason"] for car in summary["short"]] + [car["causes"] for car in summary["unmet"]]):
         yield Failure("verdict", "a car gets too little, and no cause is given")
 
     least_kwh, most_kwh = (max(car.short_kwh[end] for car in missing.values()) for end in (0, 1))
+    judged = [stay for own in stays.values() for stay in own]
+    cut = [stay for stay in judged if stay.after_the_run_s]
+    may_lose = any(reachable_kwh(night, stay) < stay.request_kwh for stay in cut)
+    lost_kwh = sum(min(stay.request_kwh - stay.need_kwh, _after_the_run_kwh(stay)) for stay in cut)
     if not summary["problems"]:
+        if lost_kwh > _LOST_SHARE * sum(stay.request_kwh for stay in judged) + IGNORED_KWH:
+            yield Failure("falsely good", f"the run's end costs {lost_kwh:.2f} kWh, and there is no problem")
         if surely.length_s > REDUCTION_S or least_kwh > IGNORED_KWH + _ROUNDING_KWH:
             yield Failure("falsely good", "a car is short or a limit is broken, and there is no problem")
-    elif perhaps.length_s <= REDUCTION_S and most_kwh < IGNORED_KWH - _ROUNDING_KWH:
+    elif perhaps.length_s <= REDUCTION_S and most_kwh < IGNORED_KWH - _ROUNDING_KWH and not may_lose:
         yield Failure("falsely bad", f"no car is short and no limit is broken, but: {summary['problems'][0]}")
 
 
-def _check_list(results: Results, key: str, kwh_key: str, true_kwh: dict[str, Range]) -> Iterator[Failure]:
-    said_kwh = {car["id"]: car[kwh_key] for car in results.summary[key]}
-    if len(said_kwh) < len(results.summary[key]) or not said_kwh.keys() <= true_kwh.keys():
+def _after_the_run_kwh(stay: Stay) -> float:
+    return stay.max_kw * stay.after_the_run_s / 3600
+
+
+def _check_list(report: Report, key: str, kwh_key: str, true_kwh: dict[str, Range]) -> Iterator[Failure]:
+    said_kwh = {car["id"]: car[kwh_key] for car in report.summary[key]}
+    if len(said_kwh) < len(report.summary[key]) or not said_kwh.keys() <= true_kwh.keys():
         yield Failure(kwh_key, f"{key} names a car twice, or one that does not exist")
-    if abs(results.summary[kwh_key] - sum(said_kwh.values())) > _ROUNDING_KWH:
-        yield Failure(kwh_key, f"it is {results.summary[kwh_key]}, which is not the sum over its cars")
+    if abs(report.summary[kwh_key] - sum(said_kwh.values())) > _ROUNDING_KWH:
+        yield Failure(kwh_key, f"it is {report.summary[kwh_key]}, which is not the sum over its cars")
     for name, (low, high) in true_kwh.items():
         if not low - _ROUNDING_KWH <= (kwh := said_kwh.get(name, 0)) <= high + _ROUNDING_KWH:
             yield Failure(
@@ -64,14 +89,15 @@ def _check_list(results: Results, key: str, kwh_key: str, true_kwh: dict[str, Ra
             )
 
 
-def _check_little_or_nothing(night: Night, results: Results) -> Iterator[Failure]:
-    short_kwh = {car["id"]: car["shortfall_kwh"] for car in results.summary["short"]}
+def _check_little_or_nothing(
+    night: Night, report: Report, judged: dict[str, list[Stay]]
+) -> Iterator[Failure]:
+    short_kwh = {car["id"]: car["shortfall_kwh"] for car in report.summary["short"]}
     real_output = night.output != "simulated"
-    for name in sorted(night.chargers):
-        stays = [stay for stay in night.stays if stay.id == name]
+    for name, stays in judged.items():
         need_kwh = sum(stay.need_kwh for stay in stays)
         served_kwh = need_kwh - short_kwh.get(name, 0)
-        named = name in results.summary["little_or_nothing"]
+        named = name in report.summary["little_or_nothing"]
         # On a real output, the need may leave out what the output has no time for.
         doubt_kwh = IGNORED_KWH + (need_kwh - sum(reachable_kwh(night, stay) for stay in stays)) * real_output
         if abs(served_kwh - need_kwh / 4) > doubt_kwh and named != (served_kwh < need_kwh / 4):
@@ -79,8 +105,8 @@ def _check_little_or_nothing(night: Night, results: Results) -> Iterator[Failure
             yield Failure("little_or_nothing", f"{text} of its {need_kwh:.2f} kWh")
 
 
-def _missing_at(night: Night, results: Results, charger: str) -> Missing:
-    stays = [_missing_in(night, results, stay) for stay in night.stays if stay.id == charger]
+def _missing_at(night: Night, power: Power, own: list[Stay]) -> Missing:
+    stays = [_missing_in(night, power, stay) for stay in own]
 
     def total(ranges: list[Range]) -> Range:
         return Range(sum(kwh.low for kwh in ranges), sum(kwh.high for kwh in ranges))
@@ -88,8 +114,8 @@ def _missing_at(night: Night, results: Results, charger: str) -> Missing:
     return Missing(total([stay.short_kwh for stay in stays]), total([stay.unmet_kwh for stay in stays]))
 
 
-def _missing_in(night: Night, results: Results, stay: Stay) -> Missing:
-    drawn_kwh = results.drawn_kwh(stay.id, stay.arrival_s, stay.departure_s)
+def _missing_in(night: Night, power: Power, stay: Stay) -> Missing:
+    drawn_kwh = power.drawn_kwh(stay.id, stay.arrival_s, stay.departure_s)
     short_kwh = max(stay.need_kwh - drawn_kwh, 0)
     beyond_need_kwh = max(stay.request_kwh - max(stay.need_kwh, drawn_kwh), 0)
     # Each case is a shortfall and the rest of the unmet energy.
