@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from tests.metering.garage import MAIN_KW, bay, garage
-from tests.meters.servers import HttpMeter, ModbusMeter, MqttMeter
+from tests.meters.servers import HttpMeter, ModbusMeter, MqttMeter, toml_table
 from valleyfill.chargers.base import Backend
 from valleyfill.chargers.hardware import Hardware
 from valleyfill.live import run as real_run
@@ -113,3 +113,20 @@ def test_a_run_follows_its_meter_and_falls_back_while_the_server_is_dead(
     assert [failure["source"] for failure in found["failures"]] == ["meter"]
     assert found["failed_s"] >= 1
     assert "The other load in these results is what the meter measured, and not the forecast." in night.notes
+
+
+def test_a_run_holds_the_operators_limit_and_keeps_it_when_the_server_is_dead(tmp_path, monkeypatch, caplog):
+    def script():
+        yield lambda: site.cars_kw > 20, 30
+        signal.set_body("8.4")
+        yield lambda: 0 < site.cars_kw <= 8.4, 5
+        signal.kill()
+        yield lambda: "The last limit stands" in caplog.text, 10
+        assert 0 < site.cars_kw <= 8.4
+
+    with HttpMeter(tmp_path) as meter, HttpMeter(tmp_path) as signal:
+        signal.set_body("off")
+        keys = {"url": signal.url, "unit": "kW", "caps": "chargers", "poll_s": 0.05, "max_age_s": 0.5}
+        site = RealTimeSite(tmp_path, meter, monkeypatch, other_kw=5, tables=toml_table("grid_limit", keys))
+        night = site.run(script())
+    assert night.summary["live"]["meter"]["lowest_limit_kw"] == 8.4

@@ -28,10 +28,11 @@ def test_a_step_in_mid_slot_is_cut_within_seconds_and_the_cars_catch_up(tmp_path
     assert night.summary["live"]["meter"]["cuts"] == 1
 
 
-def test_with_polls_a_minute_apart_the_alarm_brings_the_cut(tmp_path, monkeypatch):
+@pytest.mark.parametrize("minute", [22.1, 30], ids=["in mid-slot", "as the cars change"])
+def test_with_polls_a_minute_apart_the_alarm_brings_the_cut(tmp_path, monkeypatch, minute):
     monkeypatch.setattr("valleyfill.live.run.poll_interval_s", lambda *_: 60)
     night = rehearse(
-        garage(tmp_path, HUNGRY, forecast=FLAT, actual=[(0, 10), (22.1, 28)], slots=3), output="openevse"
+        garage(tmp_path, HUNGRY, forecast=FLAT, actual=[(0, 10), (minute, 28)], slots=3), output="openevse"
     )
     assert 0 < night.longest_overload_s <= 10
 

@@ -28,6 +28,8 @@ from valleyfill.simulation.simulator import Simulator
 
 _NOTICE_S = 2  # a board with a real output has noticed a change at its plug or its controller by then
 _RESEAT_S = 180  # and it believes that a car has left early once the plug has been out for this long
+# After a change: when the alarm may first ring, when cars have followed a reduction, and when an increase.
+_LISTEN_AFTER_S = ALARM_INTERVAL_S, FOLLOW_S + 1, 19
 
 
 class CoordinatorStopped(Exception):
@@ -98,15 +100,19 @@ class SimulatedClock:
         listens = bool(self._sources) and interval_s > ALARM_INTERVAL_S
         leaving = [event for event in events if isinstance(event.what, Unplug) and self._couples_phases]
         left_s = first_poll_s([event.at_s + _NOTICE_S for event in leaving])
-        listen_s = np.ceil([readings_s, readings_s + FOLLOW_S + 1] * listens)
-        perhaps_s = np.setdiff1d(np.append(listen_s, left_s), polls_s)
-        polls_s = np.union1d(polls_s, perhaps_s)
+        listen_s = np.ceil(np.add.outer(readings_s, [0, *_LISTEN_AFTER_S] * listens))
+        perhaps_s = set(np.setdiff1d(np.append(listen_s, left_s), polls_s).tolist())
+        planned = set(polls_s.tolist())
+        polls_s = np.union1d(polls_s, list(perhaps_s))
         polls_s = polls_s[polls_s <= max(until_s, self.now())]
 
         def first_asked_s(after_s: float) -> float:
             asked_s = first_poll_s([next_s(), simulator.trace.news_s(after_s) + _NOTICE_S])
             if alarm():
                 asked_s = np.append(asked_s, self.now() + ALARM_INTERVAL_S)
+            elif listens and next_s() <= polled_s + ALARM_INTERVAL_S:  # the other load is not yet clear
+                perhaps_s.update(soon_s := {polled_s + wait_s for wait_s in _LISTEN_AFTER_S} - planned)
+                asked_s = np.append(asked_s, list(soon_s))
             return float(asked_s.min(where=asked_s > after_s, initial=math.inf))
 
         def is_due(now_s: float) -> bool:
@@ -121,6 +127,7 @@ class SimulatedClock:
                     yield (last_s := asked_s)
                 yield (last_s := planned_s)
 
+        polled_s = -math.inf
         for now_s in stops_s():
             if any(outage.from_s <= now_s < outage.to_s for outage in outages):
                 continue
@@ -131,6 +138,7 @@ class SimulatedClock:
             if any(last_s < outage.to_s <= now_s for outage in outages):
                 raise CoordinatorStopped
             if now_s < until_s and is_due(now_s):
+                polled_s = now_s
                 yield
 
     def observe(self, window: Horizon) -> RehearsedNight:
