@@ -26,7 +26,7 @@ def head(tmp_path_factory):
 class Bench:
     def __init__(self, head, generates=False):
         self.draws, self.now_s = ChargerDraws(), 0.0
-        self.estimator = LoadEstimator(head, self.draws, generates=generates)
+        self.estimator = LoadEstimator(head, self.draws, lambda _: np.full(3, 10 / 3), generates=generates)
 
     def poll(self, kw, draw_kw, allowed_kw=None, *, amps=(), age_s=0.0, after_s=2, times=1, **status):
         """Returns the other load that control would go by."""
@@ -34,7 +34,7 @@ class Bench:
             self.now_s += after_s
             polled = statuses(6, draw_kw=draw_kw, **status)
             self.draws.add_poll(polled, draw_kw if allowed_kw is None else allowed_kw, self.now_s)
-            self.estimator.add(Reading(tuple(kw), age_s, tuple(amps)), np.full(3, 10 / 3), self.now_s)
+            self.estimator.add(Reading(tuple(kw), age_s, tuple(amps)), self.now_s)
             self.estimator.settle(polled.estimated)
         load = self.estimator.provisional() or self.estimator.settled
         return load and load.kw

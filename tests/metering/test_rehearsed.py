@@ -217,3 +217,9 @@ def test_a_meters_fault_needs_a_meter_and_the_actual_load_must_cover_the_horizon
         rehearse(garage(tmp_path, forecast=FLAT), fault("frozen_meter"))
     with pytest.raises(InputError, match=r"actual\.csv.*does not cover the horizon"):
         rehearse(garage(tmp_path, forecast=FLAT, actual=[(30, 10)]))
+
+
+def test_learning_the_first_slot_is_no_surprise(tmp_path):
+    night = rehearse(garage(tmp_path, HUNGRY, actual=[(0, 25)], slots=3))
+    assert night.summary["live"]["meter"]["cuts"] == 0
+    assert cars_kw(night, 1, 16, 31) == approx(MAIN_KW - 25, abs=0.01)

@@ -54,7 +54,7 @@ class MeterMonitor:
         self._source, self._head, self._is_guess = source, head, is_guess
         self._generates = exports or head.generates
         self._draws = ChargerDraws()
-        self._estimator = LoadEstimator(head, self._draws, generates=self._generates)
+        self._estimator = LoadEstimator(head, self._draws, self._expected_kw, generates=self._generates)
         self._history, self._recent = LoadHistory(journal, head.size_kw, now_s), RecentLoad(head.size_kw)
         self._failures = FailureLog(journal, METER, now_s)
         self._read_s, self._doubted_s = now_s, math.inf  # until when it was believed, and since when not
@@ -97,7 +97,7 @@ class MeterMonitor:
             self._shape, self._shape_s = DailyShape(self._window, past, is_guess=self._is_guess), start_s
         self._draws.add_poll(status, allowed_kw, now_s)
         if not isinstance(reading, NoReading):
-            estimator.add(reading, self._file_kw(now_s) + self._shape.error_kw(start_s), now_s)
+            estimator.add(reading, now_s)
         settled, provisional = estimator.settle(status.estimated), estimator.provisional()
         self._doubted_s = min(self._doubted_s, now_s) if estimator.doubt else math.inf
         if estimator.doubt and self.basis == Basis.READINGS:
@@ -185,6 +185,9 @@ class MeterMonitor:
             self.basis = Basis.WORST_KNOWN
             text = f"the meter still has no reading that can be used. {_CONSEQUENCES[self.basis]}"
             log_event(logging.WARNING, self._window, now_s, text)
+
+    def _expected_kw(self, time_s: float) -> Floats:
+        return self._file_kw(time_s) + self._shape.error_kw(slot_start_s(self._window, time_s))
 
     def _file_kw(self, time_s: float) -> Floats:
         return self._forecast_kw[:, nearest_slot(self._window, time_s)]

@@ -6,6 +6,7 @@ where it was unless that range rules it out. So a car's own start or stop moves 
 
 import math
 from collections import deque
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -34,19 +35,25 @@ TOO_LOW = "reads less than the chargers alone draw. Check its sign, unit and pha
 class OtherLoad(NamedTuple):
     time_s: float
     kw: Floats  # [phase]
-    expected_kw: Floats  # [phase] at that time, before it was measured
 
 
 class _Sample(NamedTuple):
     time_s: float
     reading: Reading
     kw: Floats  # [phase]
-    expected_kw: Floats
 
 
 class LoadEstimator:
-    def __init__(self, head: FeederHead, draws: ChargerDraws, *, generates: bool) -> None:
-        self._head, self._draws, self._generates = head, draws, generates
+    def __init__(
+        self,
+        head: FeederHead,
+        draws: ChargerDraws,
+        expected_kw: Callable[[float], Floats],
+        *,
+        generates: bool,
+    ) -> None:
+        """`expected_kw` gives the other load [phase] that is forecast for a time."""
+        self._head, self._draws, self._expected_kw, self._generates = head, draws, expected_kw, generates
         self.settled: OtherLoad | None = None  # from the last reading that the polls have caught up with
         self._first: OtherLoad | None = None  # until there is one, the first reading less its poll's draw
         self.doubt: str | None = None  # completes "the meter ...", while its readings cannot be true
@@ -61,25 +68,25 @@ class LoadEstimator:
         self._outdrawn_kw, self._outdrawn_s = 0.0, -math.inf  # the draw that it last read less than
         self.naive_kw, self._changed_s = np.zeros(3), -math.inf  # the reading less the last poll's draw
 
-    def add(self, reading: Reading, expected_kw: Floats, now_s: float) -> None:
+    def add(self, reading: Reading, now_s: float) -> None:
         """Call after each poll that finds a reading. It need not be a new one."""
         if (time_s := now_s - reading.age_s) < self._received_s + 0.05:
             return
         self._received_s = time_s
         if self._usual_kw is None:
-            self._usual_kw = float(expected_kw.sum())
+            self._usual_kw = float(self._expected_kw(time_s).sum())
         if doubt := self.objection(reading):
             self.doubt = doubt
             self._pending.clear()
             return
-        sample = _Sample(time_s, reading, self.phase_kw(reading), expected_kw)
+        sample = _Sample(time_s, reading, self.phase_kw(reading))
         self._pending.append(sample)
         naive_kw = sample.kw - self.chargers_kw(reading, self._draws.latest_kw)
         if np.abs(naive_kw - self.naive_kw).max() > _SAME_KW or _values(reading) != self._values:
             self._changed_s = now_s
         self.naive_kw = naive_kw
         if len(self._pending) == 1:
-            self._first = OtherLoad(time_s, naive_kw, expected_kw)
+            self._first = OtherLoad(time_s, naive_kw)
 
     def settle(self, estimated: Bools) -> list[OtherLoad]:
         """Takes the readings that the polls have caught up with. `estimated` is that of `Statuses`."""
@@ -101,7 +108,8 @@ class LoadEstimator:
             return None  # the cars have changed, and the reading has yet to follow
         if not (self.settled or self._generates) and most_kw.min() < -CLEAR_KW:
             return None
-        return OtherLoad(sample.time_s, np.maximum(self._carried_kw(sample), least_kw), sample.expected_kw)
+        most_kw = np.maximum(most_kw, self.settled.kw if self.settled else least_kw)
+        return OtherLoad(sample.time_s, self._carried_kw(sample).clip(least_kw, most_kw))
 
     def due_s(self) -> float:
         """When a poll would next make things clearer, even if nothing changes by then."""
@@ -153,7 +161,7 @@ class LoadEstimator:
         """The settled load, moved on as it was expected to move."""
         last = self.settled or self._first
         assert last is not None
-        return last.kw + sample.expected_kw - last.expected_kw
+        return last.kw + self._expected_kw(sample.time_s) - self._expected_kw(last.time_s)
 
     def _settle(self, sample: _Sample, estimated: Bools) -> OtherLoad | None:
         least_kw, most_kw = range_kw = self._range_kw(sample)
@@ -182,7 +190,7 @@ class LoadEstimator:
         kw = self._carried_kw(sample).clip(least_kw, most_kw)
         self.doubt, self._usual_kw = None, float(kw.sum())
         self.is_proven |= bool(np.abs(sample.kw).sum() > CLEAR_KW)
-        return OtherLoad(sample.time_s, kw, sample.expected_kw)
+        return OtherLoad(sample.time_s, kw)
 
     def _reads_too_low(self, sample: _Sample, estimated: Bools) -> bool:
         """A charger that estimates its draw may be counting three phases for a car that uses one."""
