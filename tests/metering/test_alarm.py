@@ -1,5 +1,6 @@
 """A cut does not wait for the next poll or for a slow plan, and what boards get wrong does not prevent it."""
 
+import logging
 import time
 from dataclasses import replace
 from threading import Event
@@ -25,8 +26,9 @@ def test_the_real_clock_wakes_for_the_alarm(monkeypatch):
     assert [clock.now() for _ in polls] == pytest.approx([0, 60, 70, 72, 74, 134], abs=0.35)
 
 
-def test_a_slow_plan_is_broken_off_for_a_cut_and_made_again(tmp_path, monkeypatch):
+def test_a_slow_plan_is_broken_off_for_a_cut_and_made_again(tmp_path, monkeypatch, caplog):
     """Each round takes 5 s. The last car's arrival brings a plan, and the load rises in its third round."""
+    caplog.set_level(logging.INFO)
     simulators, update = [], ModelPlanners.update
     monkeypatch.setattr(
         Simulator,
@@ -43,7 +45,9 @@ def test_a_slow_plan_is_broken_off_for_a_cut_and_made_again(tmp_path, monkeypatc
     cars = [*(bay(number, kwh=5, hours=(0, 1)) for number in range(5)), bay(5, kwh=1, hours=(0.3, 1))]
     night = rehearse(garage(tmp_path, cars, forecast=FLAT, actual=[(0, 10), (18.2, 28), (25, 10)], slots=4))
     assert 0 < night.longest_overload_s <= 5  # the plan would take two minutes
-    assert night.schedules.kw[5, 2] > 0  # the last car has its plan by the next slot
+    events = [line.split(" ", 2)[2] for line in caplog.messages if line.startswith("2026-01-15 20:18")]
+    assert events[0].startswith("cut")
+    assert events[-1].startswith("re-planned 6 cars")
 
 
 def test_others_make_room_for_a_board_that_does_not_hear_the_cut(tmp_path):

@@ -1,5 +1,7 @@
 """Whole rehearsals of sites with a meter, or with a limit of the grid operator."""
 
+import os
+
 import numpy as np
 import pytest
 from pytest import approx
@@ -223,3 +225,11 @@ def test_learning_the_first_slot_is_no_surprise(tmp_path):
     night = rehearse(garage(tmp_path, HUNGRY, actual=[(0, 25)], slots=3))
     assert night.summary["live"]["meter"]["cuts"] == 0
     assert cars_kw(night, 1, 16, 31) == approx(MAIN_KW - 25, abs=0.01)
+
+
+@pytest.mark.skipif(not os.environ.get("VALLEYFILL_SLOW_TESTS"), reason="VALLEYFILL_SLOW_TESTS is not set")
+@pytest.mark.parametrize("output", ["simulated", "openevse"])
+def test_the_referee_passes_the_garage_with_a_surprise(reference, referee, valleyfill, tmp_path, output):
+    case = reference / "days" / "garage-surprise"
+    valleyfill("run", case, "--simulate", "--output", output, "--out", tmp_path)
+    referee("garage-surprise", tmp_path, "--live", "--trace", folder="days")
