@@ -11,6 +11,7 @@ import numpy as np
 
 from valleyfill.arrays import Bools, Floats, Ints, sum_by
 from valleyfill.grid.base import Grid
+from valleyfill.live.expected_cars import ExpectedCars
 from valleyfill.live.limit_room import LimitRoom, cautious_rows
 from valleyfill.live.needs import Needs, PresentCars
 from valleyfill.live.power_range import WATT_KW
@@ -33,10 +34,11 @@ class _Deficits(NamedTuple):
 class EarlyCharging:
     """Acts on the first few `slots` of a plan."""
 
-    def __init__(self, grid: Grid, rows: Floats, expected_use: Floats, slots: int) -> None:
-        """`rows` [limit, point] are all of the grid's. `expected_use` is `ExpectedCars.pessimistic_use`."""
-        self._grid, self._expected_use = grid, expected_use
-        self._slots = min(slots, len(grid.baseline_kw) - 1)
+    def __init__(self, grid: Grid, rows: Floats, slots: int, expected: ExpectedCars | None) -> None:
+        """`rows` [limit, point] are all of the grid's."""
+        self._grid, self._slots = grid, min(slots, len(grid.baseline_kw) - 1)
+        no_use = np.zeros((len(rows), len(grid.baseline_kw)))
+        self._expected_use = expected.pessimistic_use(rows) if expected else no_use
         self._rows, self._cautious = rows.clip(min=0), cautious_rows(grid, rows)
         share = np.array([_BEHIND_VOLTAGE if limit.is_drop else _BEHIND_RATING for limit in grid.limits])
         self._weights = self._rows * (self._rows > (share * self._rows.max(axis=1))[:, None])
@@ -46,7 +48,7 @@ class EarlyCharging:
 
         The cars behind the other limits then wait in place of those that go early, and the load stays flat.
         """
-        early_kw, behind = self._revise(cars, np.zeros_like(cars.needs.cap_kw))
+        early_kw, behind = self._revise(cars, np.zeros_like(cars.needs.cap_kw), is_final=False)
         # A plan divides each slot's load among all the cars, roughly by their needs.
         others_share = cars.needs.energy @ ~behind / max(cars.needs.energy.sum(), NEGLIGIBLE)
         if not (others_share and behind.any()):
@@ -57,17 +59,18 @@ class EarlyCharging:
 
     def revise(self, cars: PresentCars, plan_kw: Floats) -> Floats:
         """`plan_kw` [car, slot], with energy moved from the end of the schedules into the first slots."""
-        return self._revise(cars, plan_kw)[0]
+        return self._revise(cars, plan_kw, is_final=True)[0]
 
-    def _revise(self, cars: PresentCars, plan_kw: Floats) -> tuple[Floats, Bools]:
+    def _revise(self, cars: PresentCars, plan_kw: Floats, *, is_final: bool) -> tuple[Floats, Bools]:
         """Also returns the cars that were behind a limit with a deficit."""
         kw, behind = plan_kw.copy(), np.zeros(len(plan_kw), dtype=bool)
         point_kw, rows = self._at_points(cars, plan_kw), self._cautious[:, cars.point]
         headroom = self._grid.headroom(point_kw)
         supply = (headroom + self._rows @ point_kw).clip(min=0)
+        blocked = self._blocked_limits(cars, plan_kw, headroom) & is_final
         for slot in range(self._slots):
             left = (cars.needs.energy - kw[:, :slot].sum(axis=1)).clip(min=0)
-            deficits = self._deficits(cars, slot, left, kw[:, slot], supply)
+            deficits = self._deficits(cars, slot, left, kw[:, slot], supply, blocked)
             if deficits.useful.any():
                 behind |= deficits.weights.any(axis=0)
                 free = headroom[:, slot] + rows @ plan_kw[:, slot]
@@ -75,12 +78,24 @@ class EarlyCharging:
                 kw = np.minimum(kw, (cars.needs.energy[:, None] - kw.cumsum(axis=1) + kw).clip(min=0))
         return kw, behind
 
-    def _deficits(self, cars: PresentCars, slot: int, left: Floats, kw: Floats, supply: Floats) -> _Deficits:
+    def _blocked_limits(self, cars: PresentCars, plan_kw: Floats, headroom: Floats) -> Bools:
+        """[limit] Whether the plan leaves a car short, and in some slot no room here for its minimum rate."""
+        short = cars.is_short(plan_kw)
+        minimum_use = self._weights[:, cars.point[short]] * cars.power.min_kw[short]
+        blocked: Bools = minimum_use.max(axis=1, initial=0) > headroom.min(axis=1).clip(min=0)
+        return blocked
+
+    def _deficits(
+        self, cars: PresentCars, slot: int, left: Floats, kw: Floats, supply: Floats, blocked: Bools
+    ) -> _Deficits:
         """If the cars draw `kw` of what is `left` [car] in this slot. `supply` is the headroom for cars."""
         due, expected = Needs(left, cars.needs.cap_kw[:, slot:]).due, self._expected_use[:, slot:]
-        demand = self._rows @ self._at_points(cars, (due - kw[:, None]).clip(min=0)) + expected
+        demand = self._rows @ self._at_points(cars, (due - kw[:, None]).clip(min=0))
         later_supply = supply[:, slot:].cumsum(axis=1) - supply[:, slot, None]
-        deficit = (demand - later_supply) * (expected > 0)  # [limit, deadline]
+        deficit = (demand + expected - later_supply) * (expected > 0)  # [limit, deadline]
+        # Where the energy would fit but for the minimum rates, the later room cannot be counted on.
+        blocked = blocked & (demand <= later_supply + supply[:, slot, None]).all(axis=1)
+        deficit[blocked] = (demand + expected)[blocked]
         short = np.flatnonzero((deficit > 0).any(axis=1))
         weights = self._weights[short][:, cars.point]
         last_deadline = deficit.shape[1] - 1 - (deficit[short, ::-1] > 0).argmax(axis=1)

@@ -21,6 +21,7 @@ from valleyfill.problem.horizon import Horizon
 _DEVIATIONS = 2.5
 # Until more cars have been seen, needs are taken to be like those at homes: that counts as so many cars.
 _USUAL_KWH, _USUAL_VARIATION, _USUAL_CARS = 15.0, 0.8, 4
+_LATE_SLOWDOWN = 4  # once half of the usual stay is over, cars come this many times more rarely
 
 
 @dataclass(frozen=True)
@@ -101,12 +102,14 @@ def _from_earlier_days(
     # Where more of these cars would be there at once than there are free chargers, fewer can come.
     chance = free / np.maximum(len(days) * free.sum(axis=0), came - left).clip(min=1)  # [point, car]
     weight, due = chance.sum(axis=0), needs.due
+    # Independent arrivals explain some of the differences between the days. The rest is common to all cars.
     totals = np.bincount(day, needs.energy, len(days))
+    unexplained = max(totals.var() - (needs.energy**2).sum() / len(days), 0)
     return ExpectedCars(
         Needs(weight * needs.energy, weight[:, None] * needs.cap_kw),
         chance @ due,
         chance @ due**2,
-        float(totals.std() / max(totals.mean(), 1e-9)),
+        float(np.sqrt(unexplained) / max(totals.mean(), 1e-9)),
     )
 
 
@@ -115,11 +118,14 @@ def _from_cars_so_far(seen: _Stays, unused: Floats, rest: Horizon) -> ExpectedCa
     count, needs_kwh = round(unused.sum()), seen.need_kwh
     gap_s = (max(rest.start_s - seen.arrival_s.min(), 0) + rest.slot_s) / len(needs_kwh)
 
+    leave_s, half_stay_s = np.median(seen.departure_s), np.median(seen.departure_s - seen.arrival_s) / 2
+    late_s = max(leave_s - half_stay_s, rest.start_s)
+
     def cars(need_kwh: float, every_s: float) -> Needs:
         """They leave when the others do, but stay at least half as long."""
         arrival_s = rest.start_s + every_s * np.arange(1, count + 1)
-        shortest_s = np.median(seen.departure_s - seen.arrival_s) / 2
-        departure_s = np.maximum(np.median(seen.departure_s), arrival_s + shortest_s)
+        arrival_s += (_LATE_SLOWDOWN - 1) * (arrival_s - late_s).clip(min=0)
+        departure_s = np.maximum(leave_s, arrival_s + half_stay_s)
         max_kw = np.full(count, seen.max_kw.mean())
         return _Stays(arrival_s, departure_s, np.full(count, need_kwh), max_kw).needs(rest)
 

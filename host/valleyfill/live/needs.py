@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from valleyfill.arrays import Bools, Floats, Ints
 from valleyfill.chargers.model.projection import fill_in_order
 from valleyfill.live.power_range import WATT_KW, PowerRange
+from valleyfill.live.rounding import NEGLIGIBLE
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,11 @@ class PresentCars:
     departure: Floats  # in slots, as its driver states it
     running: Bools  # it is on as the first slot begins
     starts_left: Ints
+
+    def is_short(self, kw: Floats) -> Bools:
+        """Whether each car still lacks energy after `kw` [car, slot]."""
+        short: Bools = kw.sum(axis=1) < self.needs.energy - NEGLIGIBLE
+        return short
 
     def laxity(self, energy: Floats) -> Floats:
         """The latest time, in slots, at which each car could begin to draw `energy` at its highest rate."""

@@ -20,7 +20,7 @@ from valleyfill.live.expected_load import share_valley
 from valleyfill.live.feeder_capacity import FeederCapacity, reliable_share
 from valleyfill.live.needs import Needs, PresentCars
 from valleyfill.live.remaining_window import RemainingGrid
-from valleyfill.live.rounding import NEGLIGIBLE, last_slots
+from valleyfill.live.rounding import last_slots
 from valleyfill.live.site import Site, Statuses
 from valleyfill.live.sorted_charging import SORT_KEYS, SortKey, sorted_rates_kw
 from valleyfill.live.window_record import WindowRecord
@@ -121,25 +121,29 @@ class Replanner:
     def _plan(
         self, status: Statuses, planners: Planners, grid: RemainingGrid, options: SolveOptions
     ) -> _Plan:
-        first = grid.first_slot
+        first, slots = grid.first_slot, max(round(_REVIEW_S / self._window.slot_s), 1)
         expected = expected_cars(self._site, len(grid.points), self._record, status, first)
-        if expected is None:
-            return _Plan(*self._flatten(planners, grid, options), math.inf)
-        planners.begin()
-        cars = self._present_cars(status, planners.finish(), first)
-        real_kw, expected_kw = share_valley(grid.baseline_kw, cars.needs, expected.likely)
-        # The plan holds until it counts on cars that may not have come.
-        counted_on = np.flatnonzero(expected_kw > _NOTICEABLE * (grid.baseline_kw + expected_kw).mean())
-        slots = max(int(counted_on.min(initial=round(_REVIEW_S / self._window.slot_s))), 1)
-        early = EarlyCharging(grid, self._rows, expected.pessimistic_use(self._rows), slots)
-        grid.baseline_kw = grid.baseline_kw + expected_kw + early.displaced_kw(cars, real_kw)
+        if expected:
+            planners.begin()
+            cars = self._present_cars(status, planners.finish(), first)
+            real_kw, expected_kw = share_valley(grid.baseline_kw, cars.needs, expected.likely)
+            grid.baseline_kw = grid.baseline_kw + expected_kw
+            # The plan holds until it counts on cars that may not have come.
+            counted_on = np.flatnonzero(expected_kw > _NOTICEABLE * grid.baseline_kw.mean())
+            slots = max(int(counted_on.min(initial=slots)), 1)
+            early = EarlyCharging(grid, self._rows, slots, expected)
+            grid.baseline_kw = grid.baseline_kw + early.displaced_kw(cars, real_kw)
         outcome, schedules = self._flatten(planners, grid, options)
 
         cars, rows = self._present_cars(status, schedules, first), self._answered(schedules)[1]
+        if not expected:
+            if not (cars.is_short(schedules.kw[rows]) & (cars.power.min_kw > 0)).any():
+                return _Plan(outcome, schedules, math.inf)
+            early = EarlyCharging(grid, self._rows, slots, None)
         kw = schedules.kw.copy()
         kw[rows] = early.revise(cars, kw[rows])
-        lasts = (kw[rows, :slots].sum(axis=1) < cars.needs.energy - NEGLIGIBLE).any()
-        return _Plan(outcome, replace(schedules, kw=kw), first + slots if lasts else math.inf)
+        is_provisional = (expected or (kw != schedules.kw).any()) and cars.is_short(kw[rows, :slots]).any()
+        return _Plan(outcome, replace(schedules, kw=kw), first + slots if is_provisional else math.inf)
 
     def _flatten(
         self, planners: Planners, grid: RemainingGrid, options: SolveOptions
