@@ -65,7 +65,7 @@ class OpenEvse(PacedOutput):
         if self._state != _CHARGING or self.fault:
             self.draw_w = 0
         elif self._milliamps < 0:
-            self.draw_w = self._assumed_w()
+            self.draw_w = self.offered_w
         else:
             self.draw_w = self._milliamps * self.amp_w // 1000 if self._milliamps > _IDLE_MILLIAMPS else 0
         if self._commands:

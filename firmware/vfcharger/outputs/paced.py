@@ -22,6 +22,9 @@ class PacedOutput(ChargerOutput):
         self.step_da, self.rise_ms = step_da, _INCREASE_DELAY_MS + HOLD_MS
         self._pilot_da = self._earlier_da = 0  # now, and before its last change; 0 is a pause
         self._wanted_da = 0
+        self._milliamps = (
+            -1
+        )  # the car's current. Without an ammeter it is negative, and `draw_w` is the offer
         self._held_ms = HOLD_MS  # since the pilot last changed
         self._wanted_ms = 0  # since the wanted current last rose
         self._estimate_j = self._remainder_mj = 0
@@ -40,7 +43,10 @@ class PacedOutput(ChargerOutput):
 
     def _pass_time(self, elapsed_ms: int) -> bool:
         """Add up the draw, and move the pilot once the delays have passed. Returns whether it has moved."""
-        joules, self._remainder_mj = divmod(self._remainder_mj + self.draw_w * elapsed_ms, 1000)
+        draw_w = self.draw_w
+        if self._milliamps < 0 and self._held_ms < HOLD_MS:  # a car may follow an increase only after 5 s
+            draw_w = min(draw_w, self._earlier_da * self.amp_w // 10)
+        joules, self._remainder_mj = divmod(self._remainder_mj + draw_w * elapsed_ms, 1000)
         self._estimate_j += joules
         if self.estimated:
             self.meter_j = self._estimate_j
@@ -55,9 +61,3 @@ class PacedOutput(ChargerOutput):
             return False
         self._earlier_da, self._pilot_da, self._held_ms = self._pilot_da, self._wanted_da, 0
         return True
-
-    def _assumed_w(self) -> int:
-        """The least that a car draws if it follows its offer: a reduction at once, an increase after 5 s."""
-        if self._held_ms < HOLD_MS:
-            return min(self.offered_w, self._earlier_da * self.amp_w // 10)
-        return self.offered_w

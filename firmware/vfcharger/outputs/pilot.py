@@ -56,7 +56,7 @@ class Pilot(PacedOutput):
     def offer(self, watts: int) -> int:
         steady_ms = super().offer(watts)
         self.offered_w = _encodable_da(self._signalled_da) * self.amp_w // 10
-        self.draw_w = self._assumed_w() if self._relay_closed else 0
+        self.draw_w = self.offered_w if self._relay_closed else 0
         if self._sensed_ms or self._repeats < _STEADY_READINGS:
             return min(steady_ms, _SENSE_EVERY_MS - self._sensed_ms)
         if self._relay_closed and not self._pilot_da:

@@ -1,0 +1,16 @@
+"""Moments at which a reading is easy to misread, in whole rehearsals: a car's start, and a slot's."""
+
+from pytest import approx
+
+from tests.live.street import rehearse
+from tests.metering.garage import FLAT, bay, garage
+from valleyfill.live.coordinator import Coordinator
+
+
+def test_the_start_of_a_car_on_a_pilot_output_is_not_taken_for_other_load(tmp_path, monkeypatch):
+    """That output has no ammeter. The clock stops at every poll, as a real one does."""
+    monkeypatch.setattr(Coordinator, "next_due_s", lambda self: self._now() + 1)
+    cars = [bay(0, "main", kwh=0.7, hours=(0.01, 5 / 60))]
+    night = rehearse(garage(tmp_path, cars, actual=FLAT, slots=1, slot_minutes=5), output="pilot")
+    found = night.summary["live"]["meter"]
+    assert (found["other_peak_kw"], found["failures"]) == (approx(10, abs=0.1), [])
