@@ -57,6 +57,8 @@ def conclude(plan: "Plan", out: Path) -> None:
     else:
         lines["Voltage"] = f"{summary['min_voltage_pu']:.4f} pu at the lowest in the AC power flow"
         lines["Limits"] = f"{'hold' if summary['limits_hold'] else 'BROKEN'} in the {model}"
+    if plan.violations and all(violation.limit.kind == "operator" for violation in plan.violations):
+        lines["Limits"] = "the grid operator's is BROKEN, and the feeder's own hold"
     if boards := plan.boards:
         used = f"{boards.peak_heap_bytes / 1024:.1f} of {boards.heap_limit_bytes / 1024:.0f} KiB"
         heap = f"peak heap {used} with garbage" if boards.peak_heap_bytes else "heap unknown"
