@@ -127,7 +127,7 @@ class Run:
                 record = WindowRecord(self.journal, self._ids, window)
                 record.begin(last)
             if day != (day := day_at(self._own, record.window.start_s)):
-                _log_start(day.part, now_s)
+                _log_start(day.part, now_s, resumed=record.progress.slots_watched > 0 or record.overlaps_last)
             site.window_rolls = windows.rolls(record.window)
             until_s = min(windows.roll_s(record.window), end_s)
             coordinator = self._control(site, record, clock, until_s, reports)
@@ -208,6 +208,13 @@ def _store_truth(record: WindowRecord, observe: Observe | None) -> None:
         record.store_rehearsed(observe(record.window))
 
 
-def _log_start(part: Horizon, now_s: float) -> None:
-    span = f"{part.time(0):%Y-%m-%d %H:%M} to {part.time(part.slots):%Y-%m-%d %H:%M %Z}"
-    log_event(logging.INFO, part, now_s, f"in control. The next results end with the night from {span}")
+def _log_start(night: Horizon, now_s: float, *, resumed: bool) -> None:
+    span = f"{night.time(0):%Y-%m-%d %H:%M} to {night.time(night.slots):%Y-%m-%d %H:%M %Z}"
+    verb = (
+        "serving the hours before"
+        if now_s < night.start_s
+        else "carrying on with"
+        if resumed
+        else "beginning"
+    )
+    log_event(logging.INFO, night, now_s, f"{verb} the night from {span}")
