@@ -41,7 +41,8 @@ class PeriodRecord:
             if next_s > horizon.start_s:
                 truths.append((next_s, record.read_rehearsed()))
         self.rehearsed = _one_truth(truths, horizon)
-        self.progress = replace(self.progress, closed=_is_over(journal, horizon))
+        asked_s, self._end_s = _asked_and_end_s(journal, horizon)
+        self.progress = replace(self.progress, closed=asked_s >= self._end_s - 1e-3)
         self.stays = [
             [stay for _, stay in sorted(own.items()) if not self._is_earlier(stay.departure_s)]
             for own in self._stays
@@ -54,7 +55,7 @@ class PeriodRecord:
     @property
     def unread(self) -> Bools:
         """[charger] Whether its meter has yet to be read after the period's end."""
-        return self.read_s < self.horizon.end_s
+        return self.read_s < self._end_s
 
     @property
     def known_until_s(self) -> float:
@@ -104,13 +105,17 @@ class PeriodRecord:
             self._draws[charger].append(polled)
 
 
-def _is_over(journal: Journal, horizon: Horizon) -> bool:
-    """Whether the run has asked the boards for their meters since the horizon's end."""
+def _asked_and_end_s(journal: Journal, horizon: Horizon) -> tuple[float, float]:
+    """When the run last asked the boards for their meters, and from when on that completes the horizon.
+
+    Where a day is no whole number of slots, a night ends within a slot, and so may the run.
+    """
     if (last := journal.last_window(horizon)) is None:
-        return False
+        return -math.inf, horizon.end_s
     progress = Progress(**last.progress)
-    until_s = progress.stopped_s or (last.window.end_s if progress.closed else last.window.start_s)
-    return until_s >= horizon.end_s - 1e-3
+    asked_s = progress.stopped_s or (last.window.end_s if progress.closed else last.window.start_s)
+    ended_within = progress.closed and horizon.end_s - horizon.slot_s + 1e-3 < asked_s < horizon.end_s
+    return asked_s, asked_s if ended_within else horizon.end_s
 
 
 def _both(earlier: Progress, later: Progress) -> Progress:

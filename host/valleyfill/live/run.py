@@ -139,7 +139,7 @@ class Run:
         _store_truth(record, observe)
         record.update_progress(closed=now_s >= end_s, stopped_s=now_s)
         log_event(logging.INFO, self._own, now_s, "the night is over" if now_s >= end_s else _STOPPED)
-        return reports.finish(record.window, now_s)
+        return reports.finish(record.window, min(now_s, end_s))
 
     def _night_at(self, now_s: float) -> int:
         """Days before the scenario's own night are controlled too, but are not counted."""

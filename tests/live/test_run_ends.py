@@ -1,0 +1,32 @@
+"""What a run reports when it ends, when it is stopped, and after it has been down."""
+
+import pytest
+from pytest import approx
+
+from tests.live.stepped_site import SteppedSite
+from tests.live.street import car, rehearse, street
+from tests.live.test_round_the_clock import by_day
+
+
+def tight_street(folder, slots=8, slot_minutes=60):
+    """The line leaves 2 kW, which is 12 of the 30 kWh that the car needs."""
+    cars = [car("ev", "near", (0, 6), kwh=30)]
+    return street(folder, cars, factors=[1] * slots, slot_minutes=slot_minutes, limit_kw=47)
+
+
+@pytest.mark.parametrize("real", [True, False], ids=["real", "rehearsed"])
+def test_a_last_night_that_ends_within_a_slot_is_complete(tmp_path, monkeypatch, real):
+    """A day is no whole number of these slots."""
+    folder = tight_street(tmp_path, slot_minutes=50)
+    night = SteppedSite(folder, monkeypatch).run(0, 32, nights=2) if real else rehearse(folder, nights=2)
+    assert night.complete and night.schedules.silent == ()
+    assert night.summary["shortfall_kwh"] == approx(18, abs=0.7)
+
+
+def test_a_run_that_is_given_an_end_returns_its_night_though_the_window_goes_on(tmp_path, monkeypatch):
+    site = SteppedSite(tight_street(tmp_path), monkeypatch)
+    site.run(0, 5)
+    site.step_s = lambda _: 601  # a real clock, too, ends a little late
+    night = site.run(5, 10, nights=1)
+    assert night.complete and night.summary["shortfall_kwh"] == approx(18, abs=0.1)
+    assert list(by_day(site.saved)) == ["2026-01-15"]
