@@ -3,9 +3,11 @@
 import pytest
 from pytest import approx
 
-from tests.live.stepped_site import SteppedSite
+from tests.live.stepped_site import HOUR, SteppedSite
 from tests.live.street import car, rehearse, street
-from tests.live.test_round_the_clock import by_day
+from tests.live.test_round_the_clock import by_day, coarse_site
+from valleyfill.chargers.simulated_events import Plug, Unplug
+from valleyfill.simulation.events import Event
 
 
 def tight_street(folder, slots=8, slot_minutes=60):
@@ -30,3 +32,22 @@ def test_a_run_that_is_given_an_end_returns_its_night_though_the_window_goes_on(
     night = site.run(5, 10, nights=1)
     assert night.complete and night.summary["shortfall_kwh"] == approx(18, abs=0.1)
     assert list(by_day(site.saved)) == ["2026-01-15"]
+
+
+@pytest.mark.parametrize(
+    ("stay_hours", "need_kwh", "short_kwh"), [(34, 50, 0), (34, 100, 32.3), (3, 100, 77.4)]
+)
+def test_a_stay_is_judged_once_though_the_coordinator_was_down_for_longer_than_a_window(
+    tmp_path, monkeypatch, stay_hours, need_kwh, short_kwh
+):
+    """The last car is still plugged in long after its stated departure."""
+    folder = street(tmp_path, [car("ev", "near")], factors=[1] * 12, limit_kw=47)
+    site = coarse_site(folder, monkeypatch)
+    site.events = [
+        Event(site.start_s, 0, Plug(stay_hours * HOUR, need_kwh, 7.4)),
+        Event(site.start_s + 34 * HOUR, 0, Unplug()),
+    ]
+    site.run(0, 1)
+    site.run(26, 37)
+    unmet_kwh = [day.summary["unmet_kwh"] for day in by_day(site.saved).values()]
+    assert sum(unmet_kwh) == approx(short_kwh, abs=0.1), unmet_kwh

@@ -14,6 +14,7 @@ from valleyfill.problem.fleet import Fleet, Stay, fleet_from_stays
 from valleyfill.problem.horizon import Horizon
 
 _FORGOTTEN = "its board took it for another car, and forgot its request"
+_SAME_S = 60  # a board's clock may have drifted by this much
 
 
 @dataclass(frozen=True)
@@ -91,8 +92,9 @@ def _at_charger(
 ) -> list[tuple[Stay, ObservedStay]]:
     """Stays whose request no poll brought share the energy, drawn or unmet, that the others leave over."""
     night, kwh = record.horizon, drawn.kw[charger] * record.horizon.slot_hours
-    dated, free_s, accounted, known_kwh = [], night.start_s, np.zeros(night.slots, dtype=bool), 0.0
-    for seen in record.stays[charger]:
+    dated, free_s, accounted = [], night.start_s, np.zeros(night.slots, dtype=bool)
+    stays, known_kwh = _without_repeats(record.stays[charger])
+    for seen in stays:
         # One that began unseen is dated from when the charger became free.
         from_s = min(free_s, seen.arrival_s) if seen.cause == UNSEEN else seen.arrival_s
         to_s = seen.departure_s or night.end_s
@@ -120,6 +122,27 @@ def _at_charger(
             (Stay(round(1000 * from_s), round(1000 * leave_s), request_kwh, rating_kw, min_kw), seen)
         )
     return found
+
+
+def _without_repeats(stays: list[ObservedStay]) -> tuple[list[ObservedStay], float]:
+    """If the coordinator was down for longer than a window, it finds a car that has stayed as a new one.
+
+    That stay asks for what its board still lacks, which allows for the energy that no window recorded. So it
+    is judged in place of the first, unless the stated departure had passed by then. Also returns the kWh
+    that are handed on in this way, which the board counted as unmet when its window ran out.
+    """
+    found, handed_on_kwh = stays[:1], 0.0
+    for stay in stays[1:]:
+        old, leave_s = found[-1], stay.leave_s
+        if old.departure_s or not (old.leave_s and leave_s) or abs(old.leave_s - leave_s) > _SAME_S:
+            found.append(stay)
+        elif leave_s <= stay.arrival_s:
+            found[-1] = replace(old, departure_s=stay.departure_s)
+        else:
+            found[-1] = replace(old, departure_s=stay.arrival_s, leave_s=stay.arrival_s, request_kwh=0.0)
+            found.append(replace(stay, cause=""))
+            handed_on_kwh += stay.request_kwh or 0
+    return found, handed_on_kwh
 
 
 def _unwatched(
