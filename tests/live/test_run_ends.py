@@ -4,7 +4,7 @@ import pytest
 from pytest import approx
 
 from tests.live.stepped_site import HOUR, SteppedSite
-from tests.live.street import car, rehearse, street
+from tests.live.street import car, rehearse, street, write_baseline
 from tests.live.test_round_the_clock import by_day, coarse_site
 from valleyfill.chargers.simulated_events import Plug, Unplug
 from valleyfill.simulation.events import Event
@@ -51,3 +51,15 @@ def test_a_stay_is_judged_once_though_the_coordinator_was_down_for_longer_than_a
     site.run(26, 37)
     unmet_kwh = [day.summary["unmet_kwh"] for day in by_day(site.saved).values()]
     assert sum(unmet_kwh) == approx(short_kwh, abs=0.1), unmet_kwh
+
+
+def test_a_good_last_night_does_not_hide_an_earlier_one(tmp_path, caplog):
+    folder = street(tmp_path, [car("ev", "near", (0, 6), kwh=30)], factors=[1] * 8, limit_kw=47)
+    write_baseline(folder, [1] * 24 + [0.5] * 8)
+    assert rehearse(folder, nights=2).ok
+    assert "1 earlier day had problems" in caplog.messages[-1] and "nights/2026-01-15" in caplog.messages[-1]
+
+
+def test_a_run_that_is_stopped_says_what_has_gone_wrong_so_far(tmp_path, monkeypatch, caplog):
+    assert not coarse_site(tight_street(tmp_path), monkeypatch).run(0, 7.5).complete
+    assert "1 car is short" in caplog.text and "converged" not in caplog.text

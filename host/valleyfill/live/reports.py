@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 from valleyfill.live.event_log import log_event
@@ -12,6 +13,7 @@ from valleyfill.live.nights import Day, day_at, nth_night, slots_of, slots_until
 from valleyfill.live.options import RunOptions
 from valleyfill.live.results import Judge, NightResult
 from valleyfill.problem.horizon import Horizon
+from valleyfill.wording import abbreviate, counted
 
 Save = Callable[[NightResult, list[Path]], None]  # writes results into each folder
 
@@ -27,6 +29,7 @@ class Reports:
         self._judge = judge
         self._writer, self._writing = ThreadPoolExecutor(1), list[Future[None]]()
         self._outdated: list[Horizon] = []
+        self._failed: dict[float, str] = {}  # the folders of the days that had problems, by their ends
         self._newest_s = -math.inf  # the end of the latest day that the output folder may have
         # A kill may have come before the results of the last day were written.
         if last := journal.last_window(self._own):
@@ -56,7 +59,18 @@ class Reports:
         self._writer.shutdown()
         for writing in self._writing:
             writing.result()
+        self._log_what_is_not_shown(result, now_s)
         return result
+
+    def _log_what_is_not_shown(self, last: NightResult, now_s: float) -> None:
+        """The command sums up only its last night, and only if that is complete."""
+        horizon = last.scenario.horizon
+        if not last.complete:
+            for problem in replace(last, outcome=replace(last.outcome, stopped=None)).problems:
+                log_event(logging.WARNING, horizon, now_s, problem)
+        if days := [name for end_s, name in sorted(self._failed.items()) if end_s <= horizon.start_s + 1e-3]:
+            text = f"{counted(len(days), 'earlier day')} had problems. See {abbreviate(days)}"
+            log_event(logging.WARNING, horizon, now_s, text)
 
     def _days_of(self, window: Horizon) -> list[Day]:
         days = [day_at(self._own, window.start_s)]
@@ -67,13 +81,17 @@ class Reports:
     def _write(self, day: Day, now_s: float, *, is_last: bool) -> NightResult:
         options, night = self._options, nth_night(self._own, day.night)
         several_days = day.part != night
-        daily = []
+        daily, name = [], f"nights/{day.part.time(0).date()}"
         if not options.simulate or several_days or (options.nights or 1) > 1:
-            daily = [options.out / "nights" / day.part.time(0).date().isoformat()]
+            daily = [options.out / name]
         latest, begun = [], now_s > night.start_s or options.simulate
         if (begun and day.end_s >= self._newest_s) or not (options.out / "summary.json").exists():
             latest, self._newest_s = [options.out], max(day.end_s, self._newest_s)
         result = self._judge.result(self._period(day, now_s))
+        if result.ok:
+            self._failed.pop(day.end_s, None)
+        else:
+            self._failed[day.end_s] = name
         if not (several_days and (is_last or day.end_s == night.end_s)):
             self._store(result, latest * (not several_days or not options.simulate) + daily)
             return result
