@@ -65,6 +65,7 @@ def load(path: Path, options: RunOptions) -> Scenario:
 
 def run(scenario: Scenario, options: RunOptions, save: Save, show: Show) -> NightResult:
     """A real run. It carries on from wherever the journal ends, and returns its last night."""
+    _check_load_is_known(scenario)
     scenario = with_later_stays(scenario)
     nights = Run(scenario, options, save, show)
     connection = ConnectOptions(options.hardware, Purpose.RUN, scenario.fleet)
@@ -194,6 +195,18 @@ class Run:
             self._guard.set_forecast(scenario, whole_day)
         forecast.warn_of_guesses(window)
         record.store_baseline(scenario.baseline)
+
+
+def _check_load_is_known(scenario: Scenario) -> None:
+    """A scenario that was rehearsed with `[baseline] actual` may rely on a meter that a real run lacks."""
+    if scenario.meter or not scenario.actual:
+        return
+    if scenario.curve is None:
+        cause = (
+            "a real run needs a [meter] or [baseline] file, since only a rehearsal reads [baseline] actual"
+        )
+        raise InputError(cause, scenario.path)
+    LOG.warning("there is no [meter], so unlike its rehearsals this run goes by the baseline file alone")
 
 
 def _wait_for_reading(source: ReadingSource, stop: Event) -> None:

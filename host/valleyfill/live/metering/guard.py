@@ -189,9 +189,8 @@ class LoadGuard:
 
     def _chargers_kw(self, limit_kw: float, other_kw: Floats) -> Floats:
         """[slot] Where nothing at all is known of the other load, it leaves them nothing."""
-        meter = self._meter
-        if meter and meter.basis != Basis.READINGS and meter.peak_kw is None and self._is_guess:
-            limit_kw = limit_kw if self._forecast_kw.any() else 0
+        if self._meter and self._meter.knows_nothing:
+            limit_kw = 0
         kw: Floats = limit_kw - other_kw.sum(axis=0) * bool(self._limit and self._limit.caps_feeder)
         return kw
 

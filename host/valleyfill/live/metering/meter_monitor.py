@@ -35,6 +35,7 @@ _CONSEQUENCES = {
     Basis.LAST_READING: "The other load is taken to be the higher of the forecast and the last reading",
     Basis.WORST_KNOWN: "The other load is taken to be the worst that is known, as for the fallbacks",
 }
+_NOTHING_KNOWN = "Nothing is known of the other load, so the cars get nothing until the meter reads"
 
 
 class MeterMonitor:
@@ -69,6 +70,12 @@ class MeterMonitor:
     def peak_kw(self) -> Floats | None:
         """[phase] The highest other load that was measured in the last two weeks."""
         return self._history.peak_kw
+
+    @property
+    def knows_nothing(self) -> bool:
+        """Whether there is no reading, no earlier measurement, no baseline file and no nominal load."""
+        unmeasured = self.basis != Basis.READINGS and not self._history.slots
+        return unmeasured and self._is_guess and not self._forecast_kw.any()
 
     @property
     def present(self) -> Measured | None:
@@ -180,11 +187,15 @@ class MeterMonitor:
             if not self._estimator.is_proven:
                 self._recent.clear()
             self.basis = Basis.LAST_READING if self._recent else Basis.WORST_KNOWN
-        self._failures.fail(self._window, self._read_s, reason, _CONSEQUENCES[self.basis], now_s)
+        self._failures.fail(self._window, self._read_s, reason, self._consequence, now_s)
         if self.basis == Basis.LAST_READING and now_s >= self._read_s + LAST_READING_S:
             self.basis = Basis.WORST_KNOWN
-            text = f"the meter still has no reading that can be used. {_CONSEQUENCES[self.basis]}"
+            text = f"the meter still has no reading that can be used. {self._consequence}"
             log_event(logging.WARNING, self._window, now_s, text)
+
+    @property
+    def _consequence(self) -> str:
+        return _NOTHING_KNOWN if self.knows_nothing else _CONSEQUENCES[self.basis]
 
     def _expected_kw(self, time_s: float) -> Floats:
         return self._file_kw(time_s) + self._shape.error_kw(slot_start_s(self._window, time_s))
