@@ -1,5 +1,7 @@
 """What a run reports when it ends, when it is stopped, and after it has been down."""
 
+from datetime import datetime
+
 import pytest
 from pytest import approx
 
@@ -63,3 +65,11 @@ def test_a_good_last_night_does_not_hide_an_earlier_one(tmp_path, caplog):
 def test_a_run_that_is_stopped_says_what_has_gone_wrong_so_far(tmp_path, monkeypatch, caplog):
     assert not coarse_site(tight_street(tmp_path), monkeypatch).run(0, 7.5).complete
     assert "1 car is short" in caplog.text and "converged" not in caplog.text
+
+
+def test_a_horizon_of_whole_days_is_rehearsed_whole_when_the_clocks_go_forward(tmp_path):
+    start = datetime.fromisoformat("2026-03-28 12:00")
+    street(tmp_path, [car("ev", "near", (48, 49), kwh=5)], start=start, factors=[0.5] * 48)
+    (tmp_path / "baseline.csv").write_text("time,factor\n00:00,0.5\n12:00,0.5\n")
+    whole = rehearse(tmp_path)
+    assert (whole.scenario.horizon.slots, whole.summary["delivered_kwh"]) == (48, approx(5, abs=0.02))

@@ -26,11 +26,16 @@ class Day(NamedTuple):
 def nth_night(horizon: Horizon, number: int) -> Horizon:
     """Night 0 is the scenario's own. A horizon of more than a day repeats after whole days.
 
-    Where the clocks go forward and a night would run into the next, it loses its last slots.
+    Where the clocks go forward and a night would run into the next, it loses its last slots. But a horizon
+    of several days is kept whole, so that all of it can be rehearsed, and night 1 then begins late.
     """
 
     def start_s(number: int) -> float:
         start = horizon.time(0) + timedelta(days=horizon.repeat_days * number)  # on the local clock
+        if number == 1 and horizon.repeat_days > 1:
+            return float(
+                max(round(start.timestamp()), math.ceil(start_s(0) + horizon.slots * horizon.slot_s))
+            )
         return float(round(start.timestamp() if number else horizon.start_s))
 
     fitting = int((start_s(number + 1) - start_s(number)) // horizon.slot_s)
