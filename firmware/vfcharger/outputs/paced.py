@@ -22,9 +22,8 @@ class PacedOutput(ChargerOutput):
         self.step_da, self.rise_ms = step_da, _INCREASE_DELAY_MS + HOLD_MS
         self._pilot_da = self._earlier_da = 0  # now, and before its last change; 0 is a pause
         self._wanted_da = 0
-        self._milliamps = (
-            -1
-        )  # the car's current. Without an ammeter it is negative, and `draw_w` is the offer
+        # The car's current. Without an ammeter it is negative, and `draw_w` is the offer.
+        self._milliamps = -1
         self._held_ms = HOLD_MS  # since the pilot last changed
         self._wanted_ms = 0  # since the wanted current last rose
         self._estimate_j = self._remainder_mj = 0

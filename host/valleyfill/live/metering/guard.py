@@ -179,9 +179,8 @@ class LoadGuard:
                 hidden_kw = (meter.naive_kw - kw).clip(0, max((kw - self._assumed_before_kw).max(), 0))
                 other_kw[:, slot] += hidden_kw + _RISE_MARGIN * self._head.size_kw / 3
             elif old and old.basis == meter.basis and now_s > self._window.edges_s[slot]:
-                other_kw[:, slot] = old.other_kw[
-                    :, slot
-                ]  # it has held so far, and a margin is no cause for a cut
+                # The assumed load has held so far, and a margin is no cause for a cut.
+                other_kw[:, slot] = old.other_kw[:, slot]
         limit_kw = self._limit.held_kw if self._limit else NO_LIMIT
         return _Outlook(
             other_kw, meter.basis if meter else None, limit_kw, self._chargers_kw(limit_kw, other_kw)
