@@ -54,6 +54,11 @@ def plan(
     deadline = None if deadline_s is None else time.monotonic() + deadline_s
     scenario = as_scenario(scenario)
     _refuse_too_large(scenario)
+    if scenario.curve is None:
+        text = (
+            "there is no baseline file, and a plan reads no meter. So the other load is taken to be %.1f kW"
+        )
+        _log.warning(text, scenario.feeder.nominal_kw)
     on_round = on_round or (lambda _: None)
     options = SolveOptions(max_rounds, deadline, on_round=on_round, objective=scenario.objective)
     grid = build_grid(scenario)

@@ -13,7 +13,7 @@ from tests.metering.garage import PHASE_KW_PER_AMP, START, garage
 from valleyfill.grid.build import build_grid
 from valleyfill.inputs.load import load_scenario
 from valleyfill.live.metering.adjusted_grid import AdjustedGrid
-from valleyfill.live.metering.forecast import DailyShape, Measured, RecentLoad
+from valleyfill.live.metering.forecast import DailyShape, MeasuredLoad, RecentLoad
 from valleyfill.live.metering.head import FeederHead
 from valleyfill.live.metering.history import MeasuredSlot
 from valleyfill.problem.horizon import Horizon
@@ -27,7 +27,7 @@ def correction_kw(loads, now_s):
     """[slot] Of L1, after these (seconds, kW) under a forecast of 10 kW on each phase."""
     recent = RecentLoad(size_kw=300)
     for time_s, kw in loads:
-        recent.add(Measured(THURSDAY_S + time_s, kw * ONES, 10 * ONES))
+        recent.add(MeasuredLoad(THURSDAY_S + time_s, kw * ONES, 10 * ONES))
     return recent.correction_kw(WINDOW, NO_SHAPE, THURSDAY_S + now_s)[0]
 
 
@@ -48,12 +48,12 @@ def test_a_peak_is_held_for_five_minutes_and_only_noise_gets_a_margin():
 def test_a_load_that_comes_back_and_stops_cars_again_is_held_from_one_peak_to_the_next():
     recent = RecentLoad(size_kw=300)
     for minute, kw in (0, 10), (1, 30), (3, 10), (21, 30):
-        recent.add(Measured(THURSDAY_S + 60 * minute, kw * ONES, 10 * ONES))
+        recent.add(MeasuredLoad(THURSDAY_S + 60 * minute, kw * ONES, 10 * ONES))
         if kw == 30:
             recent.note_stops(10 * ONES, THURSDAY_S + 60 * minute)
         if minute == 3:
             assert recent.peak_kw(THURSDAY_S + 600)[0] == 10
-    recent.add(Measured(THURSDAY_S + 60 * 23, 10 * ONES, 10 * ONES))
+    recent.add(MeasuredLoad(THURSDAY_S + 60 * 23, 10 * ONES, 10 * ONES))
     assert [recent.peak_kw(THURSDAY_S + 60 * minute)[0] for minute in (41, 61)] == [30, 10]
 
 

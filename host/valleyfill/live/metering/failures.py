@@ -5,7 +5,7 @@ import re
 
 from valleyfill.live.event_log import log_event
 from valleyfill.live.journal import Journal
-from valleyfill.live.metering.history import Failure, read_failures
+from valleyfill.live.metering.history import SourceFailure, read_failures
 from valleyfill.problem.horizon import Horizon
 from valleyfill.result import format_duration
 
@@ -26,7 +26,7 @@ class FailureLog:
         self._warned = True
         if self._lasting is None:
             # How long it had been silent when that was noticed says nothing once it is over.
-            self._lasting = Failure(from_s, self._source, None, re.sub(r" for [\d,.]+ s\b", "", reason))
+            self._lasting = SourceFailure(from_s, self._source, None, re.sub(r" for [\d,.]+ s\b", "", reason))
             self._journal.write("source_failures", [self._lasting])
 
     def recover(self, window: Horizon, now_s: float) -> None:

@@ -18,7 +18,7 @@ from valleyfill.live.journal import Journal
 from valleyfill.live.metering.adjusted_grid import AdjustedGrid, OperatorCap, operator_cap
 from valleyfill.live.metering.failures import LIMIT_SIGNAL, METER
 from valleyfill.live.metering.head import FeederHead
-from valleyfill.live.metering.history import read_failures, read_slots, read_stretches
+from valleyfill.live.metering.history import Stretch, read_failures, read_slots, read_stretches
 from valleyfill.live.metering.load_steps import LoadSteps, edges_with
 from valleyfill.live.metering.operator_limit import LimitChange, read_limits, whom
 from valleyfill.meters.base import NO_LIMIT
@@ -150,9 +150,16 @@ class MeterFindings:
             yield source, from_s, to_s - from_s, reason
 
     def _measured_steps(self) -> LoadSteps | None:
-        """The forecast stands where nothing was measured."""
+        """The forecast stands where nothing was measured. Of old slots, only the mean is left."""
         scenario, period = self._scenario, self._period
-        if not (stretches := read_stretches(self._journal, *self._span_s)):
+        stretches = read_stretches(self._journal, *self._span_s)
+        first_s = stretches[0].from_s if stretches else math.inf
+        stretches[:0] = [
+            Stretch(slot.start_s, slot.start_s + slot.watched_s, slot.mean_kw)
+            for slot in self._slots
+            if slot.start_s + period.slot_s <= first_s and slot.watched_s
+        ]
+        if not stretches:
             return None
         from_s, to_s, kw = (np.array(column) for column in zip(*stretches, strict=True))
         to_s = np.minimum(to_s + _LAST_READING_S, np.append(from_s[1:], math.inf))

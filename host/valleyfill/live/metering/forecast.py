@@ -55,7 +55,7 @@ class DailyShape:
         return time.weekday() >= 5, math.floor(of_day_s / self._window.slot_s + 1e-6)
 
 
-class Measured(NamedTuple):
+class MeasuredLoad(NamedTuple):
     time_s: float
     kw: Floats  # [phase]
     forecast_kw: Floats  # [phase] as the baseline file has it
@@ -66,18 +66,18 @@ class RecentLoad:
 
     def __init__(self, size_kw: float) -> None:
         self._phase_size_kw = size_kw / 3
-        self._loads: deque[Measured] = deque()
-        self.provisional: Measured | None = None  # later than the others, and not yet settled
+        self._loads: deque[MeasuredLoad] = deque()
+        self.provisional: MeasuredLoad | None = None  # later than the others, and not yet settled
         self._long_hold_s, self._long_hold_until_s = 0.0, -math.inf
 
     def __bool__(self) -> bool:
         return bool(self._loads or self.provisional)
 
     @property
-    def latest(self) -> Measured:
+    def latest(self) -> MeasuredLoad:
         return self.provisional or self._loads[-1]
 
-    def add(self, load: Measured) -> None:
+    def add(self, load: MeasuredLoad) -> None:
         self._loads.append(load)
         while len(self._loads) > 1 and self._loads[1].time_s < load.time_s - _LONGEST_HOLD_S:
             self._loads.popleft()
@@ -123,7 +123,7 @@ class RecentLoad:
             self._long_hold_s = min(max(2 * pause_s, HOLD_S), _LONGEST_HOLD_S)
             self._long_hold_until_s = now_s + _LONG_HOLD_LASTS_S
 
-    def _held(self, now_s: float) -> list[Measured]:
+    def _held(self, now_s: float) -> list[MeasuredLoad]:
         hold_s = self._long_hold_s if now_s < self._long_hold_until_s else HOLD_S
         first = sum(load.time_s <= now_s - hold_s for load in self._loads)
         return [*list(self._loads)[max(first - 1, 0) :], *filter(None, [self.provisional])]

@@ -37,7 +37,7 @@ class Stretch(NamedTuple):
     kw: Floats  # [phase]
 
 
-class Failure(NamedTuple):
+class SourceFailure(NamedTuple):
     """A time for which a source had no reading that could be used."""
 
     from_s: float
@@ -58,8 +58,8 @@ def read_stretches(journal: Journal, from_s: float, to_s: float) -> list[Stretch
     return [Stretch(begin_s, end_s, np.array(kw)) for begin_s, end_s, *kw in rows if end_s > from_s]
 
 
-def read_failures(journal: Journal, from_s: float, to_s: float = math.inf) -> list[Failure]:
-    failures = map(Failure._make, journal.read_between("source_failures", -math.inf, to_s))
+def read_failures(journal: Journal, from_s: float, to_s: float = math.inf) -> list[SourceFailure]:
+    failures = map(SourceFailure._make, journal.read_between("source_failures", -math.inf, to_s))
     return [failure for failure in failures if failure.to_s is None or failure.to_s > from_s]
 
 

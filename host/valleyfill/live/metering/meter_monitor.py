@@ -11,7 +11,7 @@ from valleyfill.live.event_log import log_event
 from valleyfill.live.journal import Journal
 from valleyfill.live.metering.charger_draw import ChargerDraws
 from valleyfill.live.metering.failures import METER, FailureLog
-from valleyfill.live.metering.forecast import DailyShape, Measured, RecentLoad
+from valleyfill.live.metering.forecast import DailyShape, MeasuredLoad, RecentLoad
 from valleyfill.live.metering.head import FeederHead
 from valleyfill.live.metering.history import LoadHistory, slot_start_s
 from valleyfill.live.metering.other_load import LoadEstimator, OtherLoad
@@ -63,7 +63,7 @@ class MeterMonitor:
         self.basis = Basis.WORST_KNOWN
         for slot in list(self._history.slots.values())[-1:]:
             if now_s - (read_s := slot.start_s + slot.watched_s) < LAST_READING_S:
-                self._recent.add(Measured(read_s, slot.peak_kw, slot.forecast_kw))
+                self._recent.add(MeasuredLoad(read_s, slot.peak_kw, slot.forecast_kw))
                 self._read_s, self.basis = min(read_s, now_s), Basis.LAST_READING
 
     @property
@@ -78,7 +78,7 @@ class MeterMonitor:
         return unmeasured and self._is_guess and not self._forecast_kw.any()
 
     @property
-    def present(self) -> Measured | None:
+    def present(self) -> MeasuredLoad | None:
         """The other load now, if the meter can tell."""
         return self._recent.latest if self.basis == Basis.READINGS else None
 
@@ -172,8 +172,8 @@ class MeterMonitor:
         """What a charger draws beyond its allowance takes room as other load does, but is not recorded so."""
         overdraw_kw = self._head.charger_share @ self._draws.overdraw_kw
 
-        def for_control(load: OtherLoad) -> Measured:
-            return Measured(load.time_s, load.kw + overdraw_kw, self._file_kw(load.time_s))
+        def for_control(load: OtherLoad) -> MeasuredLoad:
+            return MeasuredLoad(load.time_s, load.kw + overdraw_kw, self._file_kw(load.time_s))
 
         for load in settled:
             self._recent.add(for_control(load))
