@@ -16,9 +16,9 @@ from valleyfill.live.site import Site, Statuses
 from valleyfill.live.window_record import ObservedStay, WindowRecord
 from valleyfill.problem.horizon import Horizon
 
-# The pessimistic guess is so many standard deviations above the mean. It is tested again at every arrival,
-# and needs have a long tail, so it is passed more often than a normal distribution would suggest.
-_DEVIATIONS = 2.5
+# The pessimistic guess is so many standard deviations above the mean. On a first day that mean is itself a
+# rough guess, from a few needs with a long tail. Later, a wide margin would raise a peak on every easy day.
+_FIRST_DEVIATIONS, _LATER_DEVIATIONS = 2.5, 1.0
 # Until more cars have been seen, needs are taken to be like those at homes: that counts as so many cars.
 _USUAL_KWH, _USUAL_VARIATION, _USUAL_CARS = 15.0, 0.8, 4
 _LATE_SLOWDOWN = 4  # once half of the usual stay is over, cars come this many times more rarely
@@ -32,11 +32,14 @@ class ExpectedCars:
     due: Floats  # [point, slot] the mean of `Needs.due`, over the cars that the limits must be ready for
     variance: Floats  # [point, slot] of that, as far as it is independent from point to point
     common_error: float  # the standard deviation that all points share, as a fraction of `due`
+    deviations: float
 
     def pessimistic_use(self, rows: Floats) -> Floats:
         """[limit, slot] The headroom x slots that the cars may take of these limits by each slot's end."""
         mean = rows @ self.due
-        use: Floats = mean + _DEVIATIONS * np.sqrt(rows**2 @ self.variance + (self.common_error * mean) ** 2)
+        use: Floats = mean + self.deviations * np.sqrt(
+            rows**2 @ self.variance + (self.common_error * mean) ** 2
+        )
         return use.clip(min=0)
 
 
@@ -84,7 +87,7 @@ def expected_cars(
 def _is_unusually_busy(seen: _Stays, days: Sequence[_Stays], window: Horizon, now_s: float) -> bool:
     """Whether so many more cars have come in this window than on any of the `days` that those mislead."""
     most = max(int((day.arrival_s <= now_s).sum()) for day in days)
-    return bool((seen.arrival_s >= window.start_s).sum() > most + _DEVIATIONS * np.sqrt(most + 1))
+    return bool((seen.arrival_s >= window.start_s).sum() > most + _FIRST_DEVIATIONS * np.sqrt(most + 1))
 
 
 def _from_earlier_days(
@@ -110,6 +113,7 @@ def _from_earlier_days(
         chance @ due,
         chance @ due**2,
         float(np.sqrt(unexplained) / max(totals.mean(), 1e-9)),
+        _LATER_DEVIATIONS,
     )
 
 
@@ -135,13 +139,14 @@ def _from_cars_so_far(seen: _Stays, unused: Floats, rest: Horizon) -> ExpectedCa
     mean_kwh = (needs_kwh.sum() + _USUAL_CARS * _USUAL_KWH) / evidence
     squares = ((needs_kwh / needs_kwh.mean() - 1) ** 2).sum() + _USUAL_CARS * _USUAL_VARIATION**2
     variation = np.sqrt(squares / (evidence - 1))  # the standard deviation of a need, over the mean
-    shortest_gap_s = gap_s / (1 + _DEVIATIONS / np.sqrt(len(needs_kwh)))
+    shortest_gap_s = gap_s / (1 + _FIRST_DEVIATIONS / np.sqrt(len(needs_kwh)))
     due = cars(mean_kwh, shortest_gap_s).due.mean(axis=0)
     return ExpectedCars(
         cars(likely_kwh, gap_s),
         np.outer(unused, due),
         np.outer(unused, (variation * due) ** 2),
         variation / np.sqrt(evidence),
+        _FIRST_DEVIATIONS,
     )
 
 
