@@ -117,13 +117,16 @@ def _share_slot(
     min_kw, planned_kw = cars.power.min_kw, kw[:, slot]
     least_kw = np.where(min_kw > 0, min_kw, _TRICKLE * cars.power.max_kw)
     was_on = kw[:, slot - 1] > 0 if slot else cars.running
-    has_start = _starts(kw, cars.running) + (kw[:, slot + 1] == 0) <= cars.starts_left
+    # One start is left over, in case a limit forces a pause later.
+    spare_starts = np.where(min_kw > 0, cars.starts_left - _starts(kw, cars.running), np.inf)
+    has_start = spare_starts > (kw[:, slot + 1] == 0)
     needs_start = ~was_on & (planned_kw == 0) & (min_kw > 0)
     movable = (deficits.useful > 0) & (has_start | ~needs_start)
     most_kw = np.minimum(np.maximum(deficits.useful, planned_kw), cars.needs.cap_kw[:, slot]) * movable
 
     held_kw = np.maximum(planned_kw, min_kw) * (planned_kw > 0)  # a short last slot holds the whole minimum
-    new_kw = np.where(movable, np.minimum(held_kw, least_kw), held_kw)
+    # A car that gives way may need another start to catch up.
+    new_kw = np.where(movable & (spare_starts > 0), np.minimum(held_kw, least_kw), held_kw)
     room = LimitRoom(free - rows @ new_kw, rows, np.maximum(most_kw, min_kw))
     weights = deficits.weights.T
     lacking = deficits.amount + (held_kw - new_kw) @ weights
