@@ -14,3 +14,10 @@ def test_the_start_of_a_car_on_a_pilot_output_is_not_taken_for_other_load(tmp_pa
     night = rehearse(garage(tmp_path, cars, actual=FLAT, slots=1, slot_minutes=5), output="pilot")
     found = night.summary["live"]["meter"]
     assert (found["other_peak_kw"], found["failures"]) == (approx(10, abs=0.1), [])
+
+
+def test_a_forecast_that_falls_while_the_load_does_not_is_found_out_in_seconds(tmp_path):
+    """The cars rise as the slot begins, into room that is not there. No reading changes before that."""
+    cars, forecast = [bay(0, "main", kwh=30)], [(0, 43), (15, 30)]
+    night = rehearse(garage(tmp_path, cars, forecast=forecast, actual=[(0, 43)], slots=3))
+    assert 0 < night.longest_overload_s <= 10

@@ -72,6 +72,9 @@ class LoadEstimator:
         """Call after each poll that finds a reading. It need not be a new one."""
         if (time_s := now_s - reading.age_s) < self._received_s + 0.05:
             return
+        # As a slot begins, the estimate moves with the forecast, which the load need not do.
+        before_s = self._received_s if self.settled else time_s
+        moved_kw = self._expected_kw(time_s) - self._expected_kw(before_s)
         self._received_s = time_s
         if self._usual_kw is None:
             self._usual_kw = float(self._expected_kw(time_s).sum())
@@ -82,7 +85,7 @@ class LoadEstimator:
         sample = _Sample(time_s, reading, self.phase_kw(reading))
         self._pending.append(sample)
         naive_kw = sample.kw - self.chargers_kw(reading, self._draws.latest_kw)
-        if np.abs(naive_kw - self.naive_kw).max() > _SAME_KW or _values(reading) != self._values:
+        if np.abs([naive_kw - self.naive_kw, moved_kw]).max() > _SAME_KW or _values(reading) != self._values:
             self._changed_s = now_s
         self.naive_kw = naive_kw
         if len(self._pending) == 1:
