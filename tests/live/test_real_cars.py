@@ -213,7 +213,8 @@ def test_a_stay_that_is_too_short_is_unmet_and_fails_nothing(tmp_path, output):
 def test_energy_from_before_a_power_cut_that_lasts_all_night_is_metered(tmp_path):
     cars, cut = [three_phase(hours=(0, 1), kwh=11)], fault("cut_power", ids=["ev"], at="20:12", minutes=600)
     night = on_openevse(tmp_path, cars, cut, factors=[0.5] * 2)
-    assert kwh(night) > 5 and not any("meter" in note for note in night.notes)
+    assert kwh(night) > 5 and not any("differs" in note for note in night.notes)
+    assert night.estimated == ["ev"]  # the board was off with a car there
 
 
 def test_energy_that_a_dead_board_may_have_missed_is_called_an_estimate(tmp_path):

@@ -137,6 +137,38 @@ def test_a_board_that_is_silent_through_rolls_keeps_its_room_and_loses_no_energy
     assert (day.problems, kwh([day])) == ((), approx(70, abs=0.05))
 
 
+def two_nights_with(folder, faults, output):
+    """The car charges in the first hours of each night. Returns each day's results."""
+    saved, cars = [], [car("ev", "near", (0, 3), kwh=6, min_kw=1.38)]
+    rehearse(street(folder, cars, factors=[0.5] * 12), faults, saved=saved, nights=2, output=output)
+    return list(by_day(saved).values())
+
+
+@pytest.mark.parametrize("minutes", [360, 720])
+def test_a_board_that_is_silent_across_a_roll_still_tells_what_it_drew_and_estimated(tmp_path, minutes):
+    """After 720 minutes it is back only for the poll that ends the day."""
+    days = two_nights_with(tmp_path, fault("cut_link", ids=["ev"], at="20:00:05", minutes=minutes), "pilot")
+    assert [day.summary["delivered_kwh"] for day in days] == approx([6, 6], abs=0.05)
+    assert [day.estimated for day in days] == [["ev"], ["ev"]]
+    assert not [note for day in days for note in day.notes if "differs" in note]
+
+
+def test_a_board_that_was_silent_at_a_restart_is_read_if_it_returns_for_the_last_poll(tmp_path):
+    """The new coordinator does not know whether it can roll, and so does not poll it at first."""
+    street(tmp_path, [car("ev", "near", (0, 26), kwh=60)], factors=[0.5] * 26)
+    silence = fault("cut_link", ids=["ev"], at="23:00")
+    night = rehearse(tmp_path, silence + fault("stop_coordinator", at="02:00"))
+    assert (night.problems, night.notes) == ((), ())
+
+
+def test_an_outage_across_a_roll_makes_the_energy_an_estimate(tmp_path):
+    cars = [car("ev", "near", (0, 6), kwh=20, min_kw=1.38)]
+    street(tmp_path, cars, factors=[0.5] * 6)
+    outage = fault("cut_power", ids=["ev"], at="23:30", minutes=60)
+    rehearse(tmp_path, outage, saved=(saved := []), nights=2, output="openevse")
+    assert by_day(saved)["2026-01-15"].estimated == ["ev"]
+
+
 def test_a_board_that_cannot_roll_draws_nothing_if_the_coordinator_dies_at_the_roll(tmp_path, monkeypatch):
     """Firmware 0.1.0 would have its fallback from then on, for which the other car leaves no room."""
     cars = [car("waits", "near", (0, 20), kwh=5), car("hurries", "near", (0, 8), kwh=55)]

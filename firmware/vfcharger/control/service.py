@@ -126,7 +126,8 @@ class ControlService(CarDemand):
         night, stay, output = self.night, self.stay, self.output
         if not 0 < slots <= self.max_slots or not slot_ms:
             raise Refusal(TOO_LARGE)
-        restarted = not night.synced
+        # The poll that rolls the window is the last that can tell of an estimate in the one that it ends.
+        restarted, estimated = not night.synced, night.estimated
         self._start_day_s, self._clock_change_s, self._clock_change_by_s = clock
         changed, night.is_ceiling = night.is_ceiling != detailed, detailed
         if self._synchronize(night_id, slot_ms, slots, now_ms) or changed:
@@ -150,14 +151,14 @@ class ControlService(CarDemand):
         )
         draw_w = self._of_car(output.draw_w)
         status = struct.pack(live.STATUS_LAYOUT, flags, draw_w, night.fallback_w, output.amp_w)
-        return status + self._details(spare_w) if detailed else status
+        return status + self._details(spare_w, estimated or night.estimated) if detailed else status
 
-    def _details(self, spare_w: int) -> bytes:
+    def _details(self, spare_w: int, estimated: bool) -> bytes:
         stay = self.stay
         flags = (
             live.FULL * stay.full()
             | live.WANTS_TRIAL * self._wants_trial()
-            | live.ESTIMATED * self.night.estimated
+            | live.ESTIMATED * estimated
             | live.UNTIL_FULL * stay.until_full
         )
         return struct.pack(
@@ -180,8 +181,7 @@ class ControlService(CarDemand):
         changed = not night.synced
         later_ms = (night_id - night.id) * 1000
         lost_ms = night.set_clock(now_ms + later_ms)
-        if lost_ms > _UNMETERED_OUTAGE_MS and stay.plugged and self.output.rise_ms:
-            night.estimated = True
+        unmetered = night.id and lost_ms > _UNMETERED_OUTAGE_MS and stay.plugged and self.output.rise_ms
         has_departure = stay.plugged and stay.leave_day_s < 0
         if stay.leave_unsynced:
             stay.leave_ms += lost_ms
@@ -197,6 +197,8 @@ class ControlService(CarDemand):
             if not night.lease:
                 stay.scheduled = False
                 stay.mark_stale()
+        if unmetered:
+            night.estimated = True
         night.spread_pending()
         self._resolve_departure()
         return changed

@@ -41,11 +41,7 @@ class BoardWarnings:
             )
             log_event(logging.WARNING, window, now_s, text)
         self._old, self._weak = self._old | old, self._weak | weak
-
-        for key, flags in ("undetailed", old), ("estimated", status.estimated):
-            known = getattr(record.progress, key)
-            if more := set(self._names(flags)).difference(known):
-                record.update_progress(**{key: sorted([*known, *more])})
+        record.add_names("undetailed", self._names(old))
 
     def _names(self, chargers: Bools) -> list[str]:
         names: list[str] = self._ids[chargers].tolist()

@@ -24,7 +24,7 @@ class Handover:
         )
         self._behind = {found.window: names for found, names in stored if found}
         self._withdrawn: set[tuple[Horizon, str]] = set()
-        self._has_row = np.isfinite(record.read_s)
+        self._has_row, self._answered = np.isfinite([record.read_s, record.read_s])
 
     def before_poll(self, now_s: float) -> None:
         """Firmware 0.1.0 has its fallback in every slot of a new window, even where it was held below that.
@@ -46,8 +46,14 @@ class Handover:
                 site.unpolled |= set(unsafe) - done
 
     def after_poll(self, status: Statuses, now_s: float) -> list[Horizon]:
-        """Stores the final records of the boards that have answered. Returns the windows that gained some."""
+        """Stores the final records of the boards that have answered. Returns the windows that gained some.
+
+        If a board's first answer in a window says that it has estimated, that is of the window before.
+        """
         site, changed = self._site, []
+        self._record.add_names("estimated", site.names(np.flatnonzero(status.estimated & self._answered)))
+        estimated_before = set(site.names(np.flatnonzero(status.estimated & ~self._answered)))
+        self._answered |= status.heard
         # The journal knows which window a board holds only by its having a meter record of it.
         if len(new := np.flatnonzero(status.heard & ~self._has_row & ~np.isfinite(self._record.read_s))):
             self._record.store_meters(site.read_meters(self._record.window, site.names(new)), now_s)
@@ -58,7 +64,9 @@ class Handover:
                 continue
             replies = site.read_last_meters(window, back)
             meters = {name: meter for name, meter in replies.items() if meter}
-            WindowRecord(self._journal, site.ids, window).store_meters(meters, now_s, final=list(replies))
+            record = WindowRecord(self._journal, site.ids, window)
+            record.add_names("estimated", estimated_before.intersection(back))
+            record.store_meters(meters, now_s, final=list(replies))
             changed += [window] * bool(meters)
             self._behind[window] = [name for name in names if name not in replies]
             if not self._behind[window]:

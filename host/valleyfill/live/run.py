@@ -131,10 +131,13 @@ class Run:
                 _log_start(day.part, now_s, resumed=record.progress.slots_watched > 0 or record.overlaps_last)
             site.window_rolls = windows.rolls(record.window)
             until_s = min(windows.roll_s(record.window), end_s)
-            coordinator = self._control(site, record, clock, until_s, reports)
+            handover = Handover(self.journal, site, record)
+            coordinator = self._control(site, record, handover, clock, until_s, reports)
             now_s = clock.now()
             if (stopping := self._options.stop.is_set() or now_s >= end_s) or now_s >= day.end_s:
-                coordinator.close(now_s)
+                handover.before_poll(now_s)
+                coordinator.close(now_s)  # a board may answer this poll, and none before it
+                self._after_poll(site, record, handover, reports, clock.now())
             if stopping:
                 break
         _store_truth(record, observe)
@@ -156,7 +159,13 @@ class Run:
         return WindowRecord(self.journal, self._ids, last.window)
 
     def _control(
-        self, site: Site, record: WindowRecord, clock: Clock, until_s: float, reports: Reports
+        self,
+        site: Site,
+        record: WindowRecord,
+        handover: Handover,
+        clock: Clock,
+        until_s: float,
+        reports: Reports,
     ) -> Coordinator:
         window, options, objective = record.window, self._options, self._scenario.objective
         each_plan = SolveOptions(
@@ -165,8 +174,7 @@ class Run:
         coordinator = Coordinator(site, record, each_plan, options.method, self._guard)
         self._use_forecast(coordinator, record)
         interval_s = poll_interval_s(len(site.ids), window)
-        draws, handover = DrawLog(record, interval_s), Handover(self.journal, site, record)
-        handover.before_poll(clock.now())  # the run may stop at once, and it polls as it does
+        draws = DrawLog(record, interval_s)
         for _ in clock.polls(
             window, until_s, interval_s, options.stop, coordinator.next_due_s, coordinator.alarm_rings
         ):
@@ -176,15 +184,22 @@ class Run:
             handover.before_poll(clock.now())
             polled_s, status = clock.now(), coordinator.step()
             draws.update(status, polled_s)
-            self._warnings.update(site, record, status, polled_s)
-            for earlier in handover.after_poll(status, clock.now()):
-                reports.note_change(earlier)
+            self._after_poll(site, record, handover, reports, clock.now())
             reports.write_due(window.start_s, clock.now())
             self._show(partial(take_snapshot, site, record, coordinator.grid, status, clock.now()))
         draws.close()
         if self._guard:
             self._guard.flush(clock.now())
         return coordinator
+
+    def _after_poll(
+        self, site: Site, record: WindowRecord, handover: Handover, reports: Reports, now_s: float
+    ) -> None:
+        status = site.last_status
+        assert status is not None
+        self._warnings.update(site, record, status, now_s)
+        for earlier in handover.after_poll(status, now_s):
+            reports.note_change(earlier)
 
     def _use_forecast(self, coordinator: Coordinator, record: WindowRecord) -> None:
         window, forecast = record.window, self.forecast

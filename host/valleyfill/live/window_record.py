@@ -3,11 +3,11 @@
 import json
 import math
 from bisect import insort
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import astuple, dataclass, field, replace
 from datetime import timedelta
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -230,6 +230,12 @@ class WindowRecord:
     def update_progress(self, **changes: Any) -> None:
         self.progress = replace(self.progress, **changes)
         self._journal.write("nights", [(self._window_s, json.dumps(vars(self.progress)), self.window.slots)])
+
+    def add_names(self, key: Literal["undetailed", "estimated"], names: Iterable[str]) -> None:
+        """Adds chargers to one of the lists in the progress."""
+        known = getattr(self.progress, key)
+        if more := set(names).difference(known):
+            self.update_progress(**{key: sorted([*known, *more])})
 
     @cached_property
     def allowances(self) -> Allowances:
