@@ -47,7 +47,7 @@ def check_verdict(night: Night, power: Power, report: Report, overloads: Overloa
     missing = {name: _missing_at(night, power, own) for name, own in stays.items()}
     yield from _check_list(report, "short", "shortfall_kwh", {n: m.short_kwh for n, m in missing.items()})
     yield from _check_list(report, "unmet", "unmet_kwh", {n: m.unmet_kwh for n, m in missing.items()})
-    yield from _check_little_or_nothing(night, report, stays)
+    yield from _check_little_or_nothing(night, power, report, stays)
     for car in summary["unmet"]:
         request_kwh = sum(stay.request_kwh for stay in stays.get(car["id"], ()))
         if abs(car["request_kwh"] - request_kwh) > _ROUNDING_KWH and not night.faults_at(
@@ -90,19 +90,28 @@ def _check_list(report: Report, key: str, kwh_key: str, true_kwh: dict[str, Rang
 
 
 def _check_little_or_nothing(
-    night: Night, report: Report, judged: dict[str, list[Stay]]
+    night: Night, power: Power, report: Report, judged: dict[str, list[Stay]]
 ) -> Iterator[Failure]:
     short_kwh = {car["id"]: car["shortfall_kwh"] for car in report.summary["short"]}
     real_output = night.output != "simulated"
     for name, stays in judged.items():
-        need_kwh = sum(stay.need_kwh for stay in stays)
+        need_kwh = sum(_final_need_kwh(night, power, stay) for stay in stays)
         served_kwh = need_kwh - short_kwh.get(name, 0)
         named = name in report.summary["little_or_nothing"]
         # On a real output, the need may leave out what the output has no time for.
-        doubt_kwh = IGNORED_KWH + (need_kwh - sum(reachable_kwh(night, stay) for stay in stays)) * real_output
+        doubt_kwh = (
+            IGNORED_KWH + sum(stay.need_kwh - reachable_kwh(night, stay) for stay in stays) * real_output
+        )
         if abs(served_kwh - need_kwh / 4) > doubt_kwh and named != (served_kwh < need_kwh / 4):
             text = f"{name} is {'' if named else 'not '}named, and is short of {short_kwh.get(name, 0):.2f}"
             yield Failure("little_or_nothing", f"{text} of its {need_kwh:.2f} kWh")
+
+
+def _final_need_kwh(night: Night, power: Power, stay: Stay) -> float:
+    """A driver who asks for a full battery only guesses the need. Once it is full, that is what it took."""
+    drawn_kwh = power.drawn_kwh(stay.id, stay.arrival_s, stay.departure_s)
+    filled = any(drawn_kwh >= battery["kwh"] - 1e-4 for battery in night.faults_at(stay.id, "until_full"))
+    return drawn_kwh if filled else stay.need_kwh
 
 
 def _missing_at(night: Night, power: Power, own: list[Stay]) -> Missing:
