@@ -1,8 +1,8 @@
-"""Moments at which a reading is easy to misread, in whole rehearsals: a car's start, and a slot's."""
+"""Moments at which a reading is easy to misread, in whole rehearsals: as a car, a slot or the meter starts."""
 
 from pytest import approx
 
-from tests.live.street import rehearse
+from tests.live.street import fault, rehearse
 from tests.metering.garage import FLAT, bay, garage
 from valleyfill.live.coordinator import Coordinator
 
@@ -21,3 +21,10 @@ def test_a_forecast_that_falls_while_the_load_does_not_is_found_out_in_seconds(t
     cars, forecast = [bay(0, "main", kwh=30)], [(0, 43), (15, 30)]
     night = rehearse(garage(tmp_path, cars, forecast=forecast, actual=[(0, 43)], slots=3))
     assert 0 < night.longest_overload_s <= 10
+
+
+def test_a_meter_is_believed_again_soon_after_a_glitch_though_it_reads_as_before(tmp_path):
+    glitch = fault("wrong_meter", at="20:20:22", minutes=0.46, scale=1000)
+    folder = garage(tmp_path, [bay(0, kwh=1, hours=(0, 0.2))], forecast=FLAT, actual=FLAT, slots=3)
+    night = rehearse(folder, glitch, output="pilot")
+    assert night.summary["live"]["meter"]["failed_s"] == approx(30, abs=8)

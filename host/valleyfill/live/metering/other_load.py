@@ -79,7 +79,7 @@ class LoadEstimator:
         if self._usual_kw is None:
             self._usual_kw = float(self._expected_kw(time_s).sum())
         if doubt := self.objection(reading):
-            self.doubt = doubt
+            self.doubt, self._values = doubt, ()  # the next reading is news, even if it is as the last
             self._pending.clear()
             return
         sample = _Sample(time_s, reading, self.phase_kw(reading))
