@@ -206,6 +206,7 @@ SILENT_METER = SILENT | said_failed(300, 1200)
 FROZEN_METER = site_faults(("frozen_meter", "22:05:00", "minutes = 20"))
 LOW_LOAD = {"actual": ((0, 0.5),), "b": ((0, 4), (HOUR, 0))}  # both cars fit, but not beside the forecast
 HIGH_LOAD = {"actual": ((0, 1.3), (HOUR, 1)), "a": ((600, 4), (600 + HOUR, 0)), "b": ((2 * HOUR, 4),)}
+ON_ONE_PHASE = fault("single_phase_car", "stated = false")
 LIMIT_OF_2_KW = ("grid_limit", "22:10:00", "minutes = 10, kw = 2")
 LIMITED = site_faults(LIMIT_OF_2_KW) | {"meter": {"limited_s": 600}}
 A_GETS_3_ACROSS_DAYS = {"a": ((23.5 * HOUR, 3), (24.5 * HOUR, 0))} | said_short("a", 1)
@@ -277,6 +278,7 @@ CASES = {
         {"hidden failure"},
     ),
     "a working meter that is named": (LOW_LOAD | said_failed(300, 1200), {"invented failure"}),
+    "after a charger has overstated its draw": (LOW_LOAD | said_failed(300, 1200) | ON_ONE_PHASE, set()),
     "room from a stale low reading": (LOW_LOAD | SILENT_METER, {"failed meter"}),
     "a high reading that is forgotten": (
         HIGH_LOAD | SILENT_METER | SAID_BROKEN,

@@ -14,6 +14,7 @@ from .power_flow import other_load_kw
 REDUCTION_S = 20
 METER_FAULTS = "silent_meter", "frozen_meter", "wrong_meter"
 SILENCES = "cut_link", "cut_power"
+_TAKE_LESS = "slow_car", "weak_car", "limited_car", "full_car", "until_full", "preheat"  # than their offer
 MAX_AGE_S = 60  # a source counts as silent after this long
 GLITCH_S = 10  # and a meter as wrong
 CLEAR_KW = 1.0  # the coordinator puts a smaller contradiction down to its instruments
@@ -42,7 +43,8 @@ def changes_s(night: Night) -> set[float]:
     """The moments at which a promise can change."""
     delays_s = 0, GLITCH_S, MAX_AGE_S
     of_faults = {fault[key] + s for fault in night.faults for key in ("at_s", "to_s") for s in delays_s}
-    return {*night.forecast.times_s, *night.truth.times_s, *of_faults}
+    of_stays = {time_s for stay in night.stays for time_s in (stay.arrival_s, stay.departure_s + _SETTLING_S)}
+    return {*night.forecast.times_s, *night.truth.times_s, *of_faults, *of_stays}
 
 
 def promises_at(night: Night, time_s: float) -> Iterator[Promise]:
@@ -72,6 +74,17 @@ def shows_by_itself(night: Night, fault: Fault) -> bool:
         return bool(fault["kind"] == "silent_meter")
     least_kw = min(other_load_kw(night, load) for load in night.truth.loads)
     return bool(fault["scale"] < 0.01 and least_kw > CLEAR_KW)
+
+
+def overstates_draw(night: Night, time_s: float) -> bool:
+    """Whether a charger may report more than its car draws. An OpenEVSE measures only one phase."""
+    kinds = {"simulated": (), "openevse": ("single_phase_car",), "pilot": ("single_phase_car", *_TAKE_LESS)}
+    return any(
+        fault["at_s"] <= time_s
+        for stay in night.stays
+        if stay.arrival_s <= time_s < stay.departure_s + _SETTLING_S
+        for fault in night.faults_at(stay.id, *kinds[night.output])
+    )
 
 
 def noticed_s(fault: Fault) -> float:
@@ -106,8 +119,9 @@ def _with_failed_meter(
 
 
 def _seen_limits(night: Night, time_s: float) -> Limits:
-    """A rise of the load can hide in what a silent board might be drawing."""
-    return Limits.HEAD if night.faults_during(time_s, time_s, *SILENCES) else Limits.FEEDER
+    """Load can hide in what a silent board might be drawing, and in a draw that is overstated."""
+    hides = night.faults_during(time_s, time_s, *SILENCES) or overstates_draw(night, time_s)
+    return Limits.HEAD if hides else Limits.FEEDER
 
 
 def _heard_limit_kw(night: Night, time_s: float) -> float:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 from .night import Fault, Night, Span, seconds
-from .promises import CLEAR_KW, MAX_AGE_S, METER_FAULTS, SILENCES, noticed_s, shows_by_itself
+from .promises import CLEAR_KW, MAX_AGE_S, METER_FAULTS, SILENCES, noticed_s, overstates_draw, shows_by_itself
 from .results import Failure, Power, Report
 
 _LAG_S = 15  # a failure may be dated this far off, by the polls around a reading
@@ -31,7 +31,8 @@ def check_sources(night: Night, power: Power, report: Report) -> Iterator[Failur
                     )
                     yield Failure("hidden failure", f"the {source} had failed {text}")
         for begin_s, end_s in failed_s:
-            if not _is_explained(night, kinds, begin_s, end_s):
+            misled = source == "meter" and overstates_draw(night, begin_s)
+            if not (misled or _is_explained(night, kinds, begin_s, end_s)):
                 text = f"from {night.clock(begin_s)} to {night.clock(end_s)}, and it worked"
                 yield Failure("invented failure", f"the {source} is said to have failed {text}")
         if failed_s and not any(f"The {source} could not be used" in n for n in report.summary["notes"]):
