@@ -1,4 +1,4 @@
-"""Moments at which a reading is easy to misread, in whole rehearsals: as a car, a slot or the meter starts."""
+"""Whole rehearsals in which a reading is easy to misread: as a car, a slot or the meter starts."""
 
 from pytest import approx
 
