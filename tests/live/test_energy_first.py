@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from tests.live.street import car, drawn_kw, rehearse, street
+from valleyfill import save
 from valleyfill.live.expected_load import share_valley
 from valleyfill.live.needs import Needs
 
@@ -144,8 +145,6 @@ def test_the_reference_nights_deliver_their_energy(reference, tmp_path, day, mos
         pytest.param("garage-week", "simulated", marks=SLOW),
     ],
 )
-def test_the_referee_passes_the_garages(valleyfill, reference, referee, tmp_path, day, output):
-    short = {"garage": 0, "garage-week": 3}[day]  # a few cars of the week lack a little
-    arguments = "--simulate", "--output", output, "--out", tmp_path
-    valleyfill("run", reference / "days" / day, *arguments, status=short)
+def test_the_referee_passes_the_garages(reference, referee, tmp_path, day, output):
+    save(rehearse(reference / "days" / day, out=tmp_path, output=output), tmp_path)
     referee(day, tmp_path, "--live", "--trace", folder="days")

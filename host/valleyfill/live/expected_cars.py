@@ -136,7 +136,8 @@ def _from_cars_so_far(seen: _Stays, unused: Floats, rest: Horizon) -> ExpectedCa
     # A likely guess that is too high raises the peak at once. One that is too low is made up over many hours.
     likely_kwh = max(needs_kwh.mean() - needs_kwh.std() * np.sqrt(1 / len(needs_kwh) + 1 / count), 0)
     evidence = len(needs_kwh) + _USUAL_CARS
-    mean_kwh = (needs_kwh.sum() + _USUAL_CARS * _USUAL_KWH) / evidence
+    usual_kwh = min(_USUAL_KWH, 2 * needs_kwh.mean())  # far smaller needs show another kind of site
+    mean_kwh = (needs_kwh.sum() + _USUAL_CARS * usual_kwh) / evidence
     squares = ((needs_kwh / needs_kwh.mean() - 1) ** 2).sum() + _USUAL_CARS * _USUAL_VARIATION**2
     variation = np.sqrt(squares / (evidence - 1))  # the standard deviation of a need, over the mean
     shortest_gap_s = gap_s / (1 + _FIRST_DEVIATIONS / np.sqrt(len(needs_kwh)))
