@@ -49,8 +49,8 @@ def test_a_later_night_expects_what_the_earlier_ones_brought(tmp_path):
     cars = [car(f"early{i}", "near", kwh=8) for i in range(8)]
     cars += [car(f"late{i}", "near", (4, 12), kwh=35) for i in range(8)]
     saved = []
-    rehearse(street(tmp_path, cars, limit_kw=200), nights=3, saved=saved)
-    (first, _), (second, folders), _ = saved
+    rehearse(street(tmp_path, cars, limit_kw=200), nights=2, saved=saved)
+    (first, _), (second, folders) = saved
     assert second.total_kw.max() < first.total_kw.max() - 1
     assert second.total_kw.max() == approx(valleyfill.plan(tmp_path).total_kw.max(), rel=0.01)
     assert folders == [tmp_path / "out", tmp_path / "out" / "nights" / "2026-01-16"]

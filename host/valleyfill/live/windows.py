@@ -36,9 +36,12 @@ class Windows:
 
     def roll_s(self, window: Horizon) -> float:
         """When the next window is due. Each day begins with a window of its own."""
-        slots = slots_until(window, day_at(self._own, window.start_s).end_s)
+        day = day_at(self._own, window.start_s)
+        slots = slots_until(window, day.end_s)
         if self.rolls(window):
             slots = min(slots, self._slots // _ROLLS)
+        elif (before_night := slots_until(window, day.part.start_s)) > 0:
+            slots = before_night  # so that the last night can be compared with a first that began only then
         slots = min(math.ceil(max(slots, 1) / self._stride) * self._stride, window.slots)
         return window.start_s + slots * window.slot_s
 
