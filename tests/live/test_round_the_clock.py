@@ -289,3 +289,12 @@ def test_a_long_gap_in_the_readings_is_not_bridged(tmp_path):
     assert Forecast(scenario).over(slots_of(scenario.horizon, -20, 0)).factor == approx(
         [0.1] * 2 + [0.5] * 18
     )
+
+
+def test_a_drivers_fault_ends_with_the_night_as_the_cars_does(tmp_path):
+    """Or the car between the nights has three phases, and its driver says that it has one."""
+    cars = [car("ev", "near", hours, kwh=3, kw=11, min_kw=4.14) for hours in ((0, 2), (3, 5))]
+    street(tmp_path, cars, factors=[0.5] * 2)
+    one_phase = fault("single_phase_car", ids=["ev"], stated=True)
+    night = rehearse(tmp_path, one_phase, nights=2, output="openevse")
+    assert not [note for note in night.notes if "differs" in note]

@@ -91,7 +91,7 @@ def draw_faults(
             )
     for (charger, state), lasting in conditions.items():
         events += _state_changes(charger, state, lasting)
-    drivers = _with_wishes(_delay_arrivals(drivers, events), wishes)
+    drivers = _with_wishes(_delay_arrivals(drivers, events), wishes, night.end_s)
     return NightFaults(events, drivers, _merged(outages), words)
 
 
@@ -165,12 +165,14 @@ def _delay_arrivals(drivers: Sequence[Event], faults: Sequence[Event]) -> list[E
     return [delayed(event, event.what) if isinstance(event.what, Plug) else event for event in drivers]
 
 
-def _with_wishes(drivers: Sequence[Event], wishes: Sequence[tuple[float, int, DriverOptions]]) -> list[Event]:
-    """From the time of a wish on, each driver at its charger states it, on arrival if that is later."""
+def _with_wishes(
+    drivers: Sequence[Event], wishes: Sequence[tuple[float, int, DriverOptions]], end_s: float
+) -> list[Event]:
+    """From a wish's time until `end_s`, each driver at its charger states it, on arrival if later."""
     events = []
     for event in drivers:
         events.append(event)
-        if isinstance(event.what, Plug):
+        if isinstance(event.what, Plug) and event.at_s < end_s:
             events += [
                 Event(max(from_s, event.at_s), charger, options)
                 for from_s, charger, options in wishes

@@ -24,7 +24,7 @@ _MAY_LAST_ALL_NIGHT = (
 METER_KINDS = ("silent_meter", "frozen_meter", "wrong_meter")
 LIMIT_KINDS = ("grid_limit", "silent_limit")
 # A fault ends with its night, and the manual does not say what these then mean for a car that stays on.
-_WITHIN_A_NIGHT = (*_BATTERY_KINDS, "preheat", "timer_car")
+_WITHIN_A_NIGHT = (*_BATTERY_KINDS, "preheat", "timer_car", "single_phase_car")
 _SILENCES = ("cut_link", "cut_link", "cut_power", "stop_coordinator")
 _SCALES = (0, 0, -1, 0.001, 1000, 0.5, 0.8, 1.3, 3)
 
