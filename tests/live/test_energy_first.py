@@ -86,6 +86,14 @@ def test_a_car_that_stays_late_leaves_the_scarce_hours_to_the_others(tmp_path):
     assert night.ok, night.problems
 
 
+def test_a_car_with_no_time_to_spare_does_not_give_way_to_keep_others_on(tmp_path):
+    """In the third hour, the line has room for that car alone."""
+    cars = [car("hurried", "near", (0, 6), kwh=22.2, kw=3.7)]
+    cars += [car(f"ev{i:02}", "near", (0 if i < 20 else 7, 12), kwh=6) for i in range(40)]
+    night = rehearse(street(tmp_path, cars, factors=[0.5, 0.5, 1] + [0.5] * 9, limit_kw=49))
+    assert drawn_kw(night, "hurried")[:6] == approx(3.7, abs=0.01)
+
+
 def test_no_plan_is_made_in_every_slot_for_cars_that_do_not_come(tmp_path):
     cars = [car("ev", "near", kwh=30), car("never", "near", (11.9, 12), kwh=0)]
     night = rehearse(street(tmp_path, cars, slot_minutes=15, factors=[0.5] * 48))

@@ -20,6 +20,7 @@ from valleyfill.live.rounding import NEGLIGIBLE
 # A car is *behind* a limit if a kW of it loads the limit by this share of what a kW at the worst point does.
 # Nearly every car lowers every voltage a little, and moving them all would raise a peak for little relief.
 _BEHIND_RATING, _BEHIND_VOLTAGE = 0.25, 0.55
+_USABLE = 0.95  # of the later room; steps of current and cars that leave in mid-slot waste the rest
 _TRICKLE = 0.02  # a car with no minimum is kept on at this share of its highest rate
 
 
@@ -92,7 +93,7 @@ class EarlyCharging:
         due, expected = Needs(left, cars.needs.cap_kw[:, slot:]).due, self._expected_use[:, slot:]
         demand = self._rows @ self._at_points(cars, (due - kw[:, None]).clip(min=0))
         later_supply = supply[:, slot:].cumsum(axis=1) - supply[:, slot, None]
-        deficit = (demand + expected - later_supply) * (expected > 0)  # [limit, deadline]
+        deficit = (demand + expected - _USABLE * later_supply) * (expected > 0)  # [limit, deadline]
         # Where the energy would fit but for the minimum rates, the later room cannot be counted on.
         blocked = blocked & (demand <= later_supply + supply[:, slot, None]).all(axis=1)
         deficit[blocked] = (demand + expected)[blocked]
@@ -125,8 +126,9 @@ def _share_slot(
     most_kw = np.minimum(np.maximum(deficits.useful, planned_kw), cars.needs.cap_kw[:, slot]) * movable
 
     held_kw = np.maximum(planned_kw, min_kw) * (planned_kw > 0)  # a short last slot holds the whole minimum
-    # A car that gives way may need another start to catch up.
-    new_kw = np.where(movable & (spare_starts > 0), np.minimum(held_kw, least_kw), held_kw)
+    # A car that gives way may need another start to catch up, and must have the time to.
+    kept_kw = np.maximum(least_kw, left - cars.needs.cap_kw[:, slot + 1 :].sum(axis=1))
+    new_kw = np.where(movable & (spare_starts > 0), np.minimum(held_kw, kept_kw), held_kw)
     room = LimitRoom(free - rows @ new_kw, rows, np.maximum(most_kw, min_kw))
     weights = deficits.weights.T
     lacking = deficits.amount + (held_kw - new_kw) @ weights
