@@ -10,6 +10,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow") and not os.environ.get("VALLEYFILL_SLOW_TESTS"):
+        pytest.skip("VALLEYFILL_SLOW_TESTS is not set")
+
+
 @pytest.fixture(autouse=True)
 def own_configuration(tmp_path_factory, monkeypatch):
     """No test reads or writes the keys of the person who runs it."""

@@ -14,6 +14,7 @@ CASES = [
     "stepped123",
     "european_lv",
 ]
+SLOW_WHEN_EMULATED = ["mixed123", "norway123", "cables123", "overload123"]
 
 
 @pytest.fixture
@@ -28,7 +29,11 @@ def plan(valleyfill, reference, referee, tmp_path):
 
 @pytest.mark.parametrize(
     ("case", "chargers"),
-    [("town", "model"), *((case, kind) for case in CASES for kind in ("model", "emulated"))],
+    [
+        *((case, "model") for case in ("town", *CASES)),
+        *((case, "emulated") for case in CASES if case not in SLOW_WHEN_EMULATED),
+        *(pytest.param(case, "emulated", marks=pytest.mark.slow) for case in SLOW_WHEN_EMULATED),
+    ],
 )
 def test_exact_passes_strictly_and_stops_by_itself(plan, case, chargers):
     summary = plan(case, "--chargers", chargers, status=3 if case == "overload123" else 0)
@@ -39,7 +44,7 @@ def test_exact_passes_strictly_and_stops_by_itself(plan, case, chargers):
         assert summary["boards"]["kernel"] == "ulab"
 
 
-@pytest.mark.parametrize("method", ["spmds", "spds"])
+@pytest.mark.parametrize("method", [pytest.param("spmds", marks=pytest.mark.slow), "spds"])
 def test_the_papers_methods_pass_on_emulated_boards(plan, method):
     summary = plan("paper13", "--method", method, "--chargers", "emulated", flags=["--engineering"])
     assert summary["rounds"] <= 200

@@ -105,19 +105,10 @@ def test_a_real_run_survives_a_kill_and_stops_on_sigterm(valleyfill, tmp_path):
     assert summary(out / "nights" / now.date().isoformat())["boards"]["count"] == 2
 
 
-SLOW = pytest.mark.skipif(
-    not os.environ.get("VALLEYFILL_SLOW_TESTS"), reason="VALLEYFILL_SLOW_TESTS is not set"
-)
-
-
+@pytest.mark.slow
 @pytest.mark.timeout(900)
 @pytest.mark.parametrize(
-    ("case", "chargers"),
-    [
-        ("european_lv", "model"),
-        pytest.param("european_lv", "emulated", marks=SLOW),
-        pytest.param("norway123", "model", marks=SLOW),
-    ],
+    ("case", "chargers"), [("european_lv", "model"), ("european_lv", "emulated"), ("norway123", "model")]
 )
 def test_the_referee_passes_a_live_night(reference, referee, tmp_path, case, chargers):
     with started(

@@ -1,7 +1,5 @@
 """Where a limit may bind, its room is used early. Elsewhere the load stays flat. All cases are made up."""
 
-import os
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -13,9 +11,6 @@ from valleyfill import save
 from valleyfill.live.expected_load import share_valley
 from valleyfill.live.needs import Needs
 
-SLOW = pytest.mark.skipif(
-    not os.environ.get("VALLEYFILL_SLOW_TESTS"), reason="VALLEYFILL_SLOW_TESTS is not set"
-)
 NO_OTHER_LOAD = [0] * 12
 
 WEAK_PHASE = """new circuit.street basekv=0.4 pu=1 bus1=source mvasc3=1000 mvasc1=1000
@@ -133,9 +128,9 @@ def test_the_real_cars_have_the_first_part_of_the_shared_valley():
     [
         ("tight-jan13", 0.005),
         ("few-cars", 0.02),
-        pytest.param("tight-jan08", 0.005, marks=SLOW),
-        pytest.param("tight-jan16", 0.005, marks=SLOW),
-        *(pytest.param(f"stepped-{cars}", 0.02, marks=SLOW) for cars in (17, 40, 64)),
+        pytest.param("tight-jan08", 0.005, marks=pytest.mark.slow),
+        pytest.param("tight-jan16", 0.005, marks=pytest.mark.slow),
+        *(pytest.param(f"stepped-{cars}", 0.02, marks=pytest.mark.slow) for cars in (17, 40, 64)),
     ],
 )
 def test_the_reference_nights_deliver_their_energy(reference, tmp_path, day, most_undelivered):
@@ -149,8 +144,8 @@ def test_the_reference_nights_deliver_their_energy(reference, tmp_path, day, mos
     ("day", "output"),
     [
         ("garage", "openevse"),
-        pytest.param("garage", "simulated", marks=SLOW),
-        pytest.param("garage-week", "simulated", marks=SLOW),
+        pytest.param("garage", "simulated", marks=pytest.mark.slow),
+        pytest.param("garage-week", "simulated", marks=pytest.mark.slow),
     ],
 )
 def test_the_referee_passes_the_garages(reference, referee, tmp_path, day, output):

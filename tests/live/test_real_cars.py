@@ -83,6 +83,7 @@ def test_the_referee_agrees(pilot_night, referee):
     referee("pilot", pilot_night, "--live", "--trace", folder="days")
 
 
+@pytest.mark.slow
 def test_whole_amps_leave_nobody_short_in_the_starter_and_need_few_plans(valleyfill, tmp_path):
     valleyfill("init", tmp_path / "night")
     valleyfill("run", tmp_path / "night", "--simulate", "--output", "openevse", "--out", tmp_path / "out")

@@ -1,7 +1,5 @@
 """Whole rehearsals of sites with a meter, or with a limit of the grid operator."""
 
-import os
-
 import numpy as np
 import pytest
 from pytest import approx
@@ -227,7 +225,7 @@ def test_learning_the_first_slot_is_no_surprise(tmp_path):
     assert cars_kw(night, 1, 16, 31) == approx(MAIN_KW - 25, abs=0.01)
 
 
-@pytest.mark.skipif(not os.environ.get("VALLEYFILL_SLOW_TESTS"), reason="VALLEYFILL_SLOW_TESTS is not set")
+@pytest.mark.slow
 @pytest.mark.parametrize("output", ["simulated", "openevse"])
 def test_the_referee_passes_the_garage_with_a_surprise(reference, referee, valleyfill, tmp_path, output):
     case = reference / "days" / "garage-surprise"
