@@ -3,10 +3,10 @@
 import logging
 import time
 from collections.abc import Callable, Iterator
-from functools import partial
 from threading import Event
 from typing import Protocol
 
+from valleyfill.meters.latest import steady_s
 from valleyfill.problem.horizon import Horizon
 
 _log = logging.getLogger(__name__)
@@ -17,11 +17,6 @@ _MAX_DRIFT = 1e-3  # far more than any crystal's, and too little to matter to a 
 _STEP_S = 30  # the user is warned if the computer's clock is set by more than this
 _SLEEP_S = 0.1
 _POLLS_PER_S = 15  # at this rate, polls take a small part of a shared bus
-
-# On Linux the monotonic clock stands still in a suspend, which the boards' clocks do not.
-_steady = (
-    partial(time.clock_gettime, time.CLOCK_BOOTTIME) if hasattr(time, "CLOCK_BOOTTIME") else time.monotonic
-)
 
 
 def poll_interval_s(chargers: int, night: Horizon) -> float:
@@ -56,7 +51,7 @@ class WallClock:
     A silent board keeps its own time, so a jump would shift its lease against what is reserved for it.
     """
 
-    def __init__(self, wall: Callable[[], float] = time.time, steady: Callable[[], float] = _steady) -> None:
+    def __init__(self, wall: Callable[[], float] = time.time, steady: Callable[[], float] = steady_s) -> None:
         self._wall, self._steady = wall, steady
         self._steady_s, self._now_s = steady(), wall()
         self._warned = False

@@ -20,7 +20,7 @@ _MAX_CUTS = 8
 _WORST = 16  # limits, of which one cut takes account
 _MAX_AMPS = 80
 _TIGHTEST = 256  # limits, of which a FreeRoom keeps account
-_SLOPE_MARGIN = 1.2  # slopes are taken at the baseline, and grow as the voltage sags under the cars
+SLOPE_MARGIN = 1.2  # slopes are taken at the baseline, and grow as the voltage sags under the cars
 
 
 class FeederCapacity:
@@ -113,7 +113,7 @@ class FeederCapacity:
         headroom = self._headroom(kw, reliable)
         tightest = np.argsort((headroom / self._tolerance).min(axis=1), kind="stable")[:_TIGHTEST]
         sagging = [self.grid.limits[limit].is_drop and not self.grid.linear for limit in tightest]
-        rows = self.grid.rows(tightest) * np.where(sagging, _SLOPE_MARGIN, 1)[:, None]
+        rows = self.grid.rows(tightest) * np.where(sagging, SLOPE_MARGIN, 1)[:, None]
         # Rounding may use a part of the tolerance, or a car that just fits would be turned away.
         return FreeRoom(
             (headroom + _ACCEPTED_VIOLATION / 2 * self._tolerance)[tightest], rows[:, self._point]
@@ -190,7 +190,7 @@ class FeederCapacity:
     def _relief(self) -> Floats:
         """[limit, point] The headroom that one more kW at a point gives."""
         rows = self.grid.rows(np.arange(len(self.grid.limits)))
-        return np.where(rows < 0, -_SLOPE_MARGIN * rows, 0)
+        return np.where(rows < 0, -SLOPE_MARGIN * rows, 0)
 
 
 def reliable_share(status: Statuses) -> Floats:

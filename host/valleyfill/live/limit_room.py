@@ -4,14 +4,13 @@ import numpy as np
 
 from valleyfill.arrays import Floats
 from valleyfill.grid.base import Grid
-
-_SLOPE_MARGIN = 1.2  # slopes are taken at the baseline, and grow as the voltage sags under the cars
+from valleyfill.live.feeder_capacity import SLOPE_MARGIN
 
 
 def cautious_rows(grid: Grid, rows: Floats) -> Floats:
     """`rows` [limit, point] of all the grid's limits, such that added load uses no more than they say."""
     sags = np.array([limit.is_drop and not grid.linear for limit in grid.limits], dtype=bool)
-    cautious: Floats = rows.clip(min=0) * np.where(sags, _SLOPE_MARGIN, 1)[:, None]
+    cautious: Floats = rows.clip(min=0) * np.where(sags, SLOPE_MARGIN, 1)[:, None]
     return cautious
 
 

@@ -62,6 +62,14 @@ def day_at(horizon: Horizon, now_s: float) -> Day:
     return Day(part.start_s if index else nth_night(horizon, number - 1).end_s, part, number)
 
 
+def days_of(horizon: Horizon, period: Horizon) -> list[Day]:
+    """The days that overlap this period, in order."""
+    days = [day_at(horizon, period.start_s)]
+    while days[-1].end_s < period.end_s - 1e-3:
+        days.append(day_at(horizon, days[-1].end_s))
+    return days
+
+
 def slots_until(horizon: Horizon, time_s: float) -> int:
     """The first slot that begins at this time or later. It may lie before the horizon, or after it."""
     return math.ceil((time_s - horizon.start_s) / horizon.slot_s - 1e-6)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from valleyfill.live.event_log import log_event
 from valleyfill.live.journal import Journal
-from valleyfill.live.nights import Day, day_at, nth_night, slots_of, slots_until
+from valleyfill.live.nights import Day, day_at, days_of, nth_night, slots_of, slots_until
 from valleyfill.live.options import RunOptions
 from valleyfill.live.results import Judge, NightResult
 from valleyfill.problem.horizon import Horizon
@@ -44,14 +44,16 @@ class Reports:
         """Writes each day that had ended by `until_s`, and that overlaps a window which has changed."""
         while self._writing and self._writing[0].done():
             self._writing.pop(0).result()
-        days = {day for window in self._outdated for day in self._days_of(window) if day.end_s <= until_s}
+        days = {
+            day for window in self._outdated for day in days_of(self._own, window) if day.end_s <= until_s
+        }
         self._outdated = []
         for day in sorted(days, key=lambda day: day.end_s):
             _log_result(self._write(day, day.end_s, is_last=False), now_s)
 
     def finish(self, window: Horizon, now_s: float) -> NightResult:
         """Writes all that is due, up to the moment at which the run stops. Returns the last night."""
-        begun = [day for day in self._days_of(window) if day.begin_s < now_s]
+        begun = [day for day in days_of(self._own, window) if day.begin_s < now_s]
         day = begun[-1] if begun else day_at(self._own, window.start_s)
         self.note_change(window)
         self.write_due(day.begin_s, now_s)
@@ -71,12 +73,6 @@ class Reports:
         if days := [name for end_s, name in sorted(self._failed.items()) if end_s <= horizon.start_s + 1e-3]:
             text = f"{counted(len(days), 'earlier day')} had problems. See {abbreviate(days)}"
             log_event(logging.WARNING, horizon, now_s, text)
-
-    def _days_of(self, window: Horizon) -> list[Day]:
-        days = [day_at(self._own, window.start_s)]
-        while days[-1].end_s < window.end_s - 1e-3:
-            days.append(day_at(self._own, days[-1].end_s))
-        return days
 
     def _write(self, day: Day, now_s: float, *, is_last: bool) -> NightResult:
         options, night = self._options, nth_night(self._own, day.night)

@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 _NEW_CAUSE_EVERY_S = 60
 _SAME_CAUSE_EVERY_S = 3600
 
-# On Linux the monotonic clock stands still in a suspend, after which an old reading would look fresh.
+# On Linux the monotonic clock stands still in a suspend, while readings age and boards' clocks run on.
 steady_s: Callable[[], float] = (
     partial(time.clock_gettime, time.CLOCK_BOOTTIME) if hasattr(time, "CLOCK_BOOTTIME") else time.monotonic
 )

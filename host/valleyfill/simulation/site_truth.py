@@ -14,7 +14,7 @@ from valleyfill.inputs.scenario import Scenario
 from valleyfill.live.forecast import Forecast, as_baseline, as_curves
 from valleyfill.live.metering.load_steps import LoadSteps
 from valleyfill.live.metering.operator_limit import LimitChange
-from valleyfill.live.nights import Day, day_at, nth_night, number_at
+from valleyfill.live.nights import Day, days_of, nth_night, number_at
 from valleyfill.meters.base import NO_LIMIT
 from valleyfill.problem.horizon import Horizon
 from valleyfill.simulation.fault_file import FaultScript
@@ -42,10 +42,7 @@ class RehearsedSite:
     def load(self, horizon: Horizon) -> LoadSteps | None:
         if not self._scenario.actual:
             return None
-        days = [day_at(self._own, horizon.start_s)]
-        while days[-1].end_s < horizon.end_s - 1e-3:
-            days.append(day_at(self._own, days[-1].end_s))
-        table = np.hstack([self._steps_of(day) for day in days])
+        table = np.hstack([self._steps_of(day) for day in days_of(self._own, horizon)])
         return LoadSteps(table[0], as_baseline(self._buses, table[1:]))
 
     def load_or_forecast(self, horizon: Horizon) -> LoadSteps:

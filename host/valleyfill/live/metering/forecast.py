@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from valleyfill.arrays import Floats
-from valleyfill.live.metering.history import DAY_S, MeasuredSlot, slot_start_s
+from valleyfill.live.metering.history import MeasuredSlot, slot_start_s
+from valleyfill.live.nights import DAY_S
 from valleyfill.problem.horizon import Horizon
 
 HOLD_S = 300  # a peak counts as the present load for this long

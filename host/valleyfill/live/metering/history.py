@@ -8,9 +8,9 @@ import numpy as np
 
 from valleyfill.arrays import Floats
 from valleyfill.live.journal import Journal
+from valleyfill.live.nights import DAY_S, slot_at
 from valleyfill.problem.horizon import Horizon
 
-DAY_S = 86400
 RECALLED_S = 14 * DAY_S
 _CHECKPOINT_S = 30
 # A stretch of steady load ends when a phase has moved by a share of the feeder's size: at once for the
@@ -154,5 +154,4 @@ class LoadHistory:
 
 def slot_start_s(window: Horizon, time_s: float) -> float:
     """The start of the slot that has this time, which may lie outside the window."""
-    slot = math.floor((time_s - window.start_s) / window.slot_s + 1e-6)
-    return round(window.start_s + slot * window.slot_s, 3)
+    return round(window.start_s + slot_at(window, time_s) * window.slot_s, 3)
